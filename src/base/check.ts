@@ -1,0 +1,64 @@
+import { inspect } from 'node:util'
+import { InvalidOption } from './errors'
+
+/** Checks one option and returns it in the form the code uses. `name` is its full path, for the message. */
+export type Check<T> = (value: unknown, name: string) => T
+
+export type Checked<Shape> = { [Name in keyof Shape]?: Shape[Name] extends Check<infer T> ? T : never }
+
+/** The error for `value`. It shows objects by their kind only, because they may hold a password. */
+export function invalid(name: string, takes: string, value: unknown): Error {
+  return new InvalidOption(name, `it takes ${takes}, not ${describe(value)}`)
+}
+
+function describe(value: unknown): string {
+  if (Array.isArray(value)) return value.length === 0 ? 'an empty array' : 'an array'
+  if (typeof value === 'function') return 'a function'
+  return typeof value === 'object' && value !== null ? 'an object' : inspect(value, { maxStringLength: 60 })
+}
+
+/** Checks an object of options against `shape`. Undefined options are left out, and unknown ones refused. */
+export function checkOptions<Shape extends Record<string, Check<unknown>>>(
+  shape: Shape,
+  options: unknown,
+  path: string,
+): Checked<Shape> {
+  if (typeof options !== 'object' || options === null || Array.isArray(options)) {
+    throw invalid(path || 'options', 'an object', options)
+  }
+  const checked: Record<string, unknown> = {}
+  for (const option of Object.keys(options)) {
+    const name = path ? `${path}.${option}` : option
+    const check = Object.hasOwn(shape, option) ? shape[option] : undefined
+    if (!check) throw new InvalidOption(name, `it is unknown; the options are ${Object.keys(shape).join(', ')}`)
+    const value = (options as Record<string, unknown>)[option]
+    if (value !== undefined) checked[option] = check(value, name)
+  }
+  return checked as Checked<Shape>
+}
+
+export function when<T>(takes: string, accepts: (value: unknown) => boolean): Check<T> {
+  return (value, name) => {
+    if (!accepts(value)) throw invalid(name, takes, value)
+    return value as T
+  }
+}
+
+export const flag: Check<boolean> = when('true or false', (value) => typeof value === 'boolean')
+
+export const text: Check<string> = when('a non-empty string', (value) => typeof value === 'string' && value !== '')
+
+export function callback<T>(): Check<T> {
+  return when('a function', (value) => typeof value === 'function')
+}
+
+export function wholeNumber(least: number): Check<number> {
+  return when(`a whole number from ${least} up`, (value) => Number.isSafeInteger(value) && (value as number) >= least)
+}
+
+export function listOf<T>(item: Check<T>): Check<T[]> {
+  return (value, name) => {
+    if (!Array.isArray(value)) throw invalid(name, 'an array', value)
+    return Array.from(value, (each, index) => item(each, `${name}[${index}]`))
+  }
+}

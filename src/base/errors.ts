@@ -1,0 +1,48 @@
+import createError from '@fastify/error'
+
+export const InvalidOption = createError<[option: string, takes: string]>(
+  'FST_DOGPILE_INVALID_OPTION',
+  'Invalid option "%s": %s',
+  500,
+  TypeError,
+)
+
+export const InvalidKey = createError<[reason: string]>('FST_DOGPILE_INVALID_KEY', 'Invalid key: %s', 500, TypeError)
+
+export const Unserializable = createError<[property: string, reason: string]>(
+  'FST_DOGPILE_UNSERIALIZABLE',
+  'Cannot store %s: %s',
+  500,
+  TypeError,
+)
+
+export const WaitTimeout = createError<[milliseconds: number]>(
+  'FST_DOGPILE_WAIT_TIMEOUT',
+  "Another caller's generation did not end within maxWait (%d ms)",
+  503,
+)
+
+export const GenerationTimeout = createError<[milliseconds: number]>(
+  'FST_DOGPILE_GENERATION_TIMEOUT',
+  'The generation did not end within generationTime (%d ms)',
+  503,
+)
+
+export const Overloaded = createError<[limit: number]>(
+  'FST_DOGPILE_OVERLOADED',
+  '%d callers are already waiting in this process',
+  503,
+)
+
+export const StoreUnavailable = createError<[servers: string]>(
+  'FST_DOGPILE_STORE_UNAVAILABLE',
+  'The invalidation did not reach %s',
+  503,
+)
+
+export const Closed = createError<[]>('FST_DOGPILE_CLOSED', 'The cache has been closed', 503)
+
+/** Fastify's error handler copies an error's `headers` to the reply. */
+export function withRetryAfter(error: Error): Error {
+  return Object.assign(error, { headers: { 'retry-after': '1' } })
+}

@@ -1,0 +1,104 @@
+import type { Key } from './key'
+
+/** What an event is about: the `key` of a value, or the `route` of a response, such as `'/users/:id'`. */
+export interface Subject {
+  readonly key?: Key
+  readonly route?: string
+}
+
+/** Each event's name, and what its listeners get. Durations are milliseconds. */
+export interface CacheEvents {
+  hit: Subject
+  staleHit: Subject
+  miss: Subject
+  wait: Subject
+  generation: Subject & { readonly duration: number }
+  generationError: Subject & { readonly duration: number; readonly error: unknown }
+  takeover: Subject
+  invalidation: {
+    readonly kind: 'delete' | 'tags' | 'purge' | 'clear'
+    readonly soft: boolean
+    readonly key?: Key
+    readonly tags?: readonly string[]
+    readonly path?: string
+  }
+  bypass: Subject & { readonly reason: string }
+  storeError: Subject & { readonly server: string; readonly error: unknown }
+}
+
+/** How often each event has happened in this process. */
+export interface CacheStats {
+  hits: number
+  staleHits: number
+  misses: number
+  waits: number
+  generations: number
+  generationErrors: number
+  takeovers: number
+  invalidations: number
+  bypasses: number
+  storeErrors: number
+}
+
+/** The part of Fastify's logger that the cache uses. */
+export interface Logger {
+  info(details: object, message: string): void
+  warn(details: object, message: string): void
+  error(details: object, message: string): void
+}
+
+type Listener<Name extends keyof CacheEvents> = (event: CacheEvents[Name]) => unknown
+
+/** Listeners are replaced, never changed in place, so that one may unsubscribe while an event goes round. */
+class Channel<Name extends keyof CacheEvents> {
+  count = 0
+  listeners: readonly Listener<Name>[] = []
+
+  constructor(private readonly onError: (error: unknown) => void) {}
+
+  emit(event: CacheEvents[Name]): void {
+    this.count++
+    for (const listener of this.listeners) {
+      try {
+        const result = listener(event)
+        if (result instanceof Promise) result.catch(this.onError)
+      } catch (error) {
+        this.onError(error)
+      }
+    }
+  }
+}
+
+/** One channel per event: `events.hit.emit(subject)`. */
+export type Events = { readonly [Name in keyof CacheEvents]: Channel<Name> }
+
+export function createEvents(log: Logger): Events {
+  const onError = (err: unknown): void => log.error({ err }, 'dogpile: an event listener threw')
+  return {
+    hit: new Channel(onError),
+    staleHit: new Channel(onError),
+    miss: new Channel(onError),
+    wait: new Channel(onError),
+    generation: new Channel(onError),
+    generationError: new Channel(onError),
+    takeover: new Channel(onError),
+    invalidation: new Channel(onError),
+    bypass: new Channel(onError),
+    storeError: new Channel(onError),
+  }
+}
+
+export function statsOf(events: Events): CacheStats {
+  return {
+    hits: events.hit.count,
+    staleHits: events.staleHit.count,
+    misses: events.miss.count,
+    waits: events.wait.count,
+    generations: events.generation.count,
+    generationErrors: events.generationError.count,
+    takeovers: events.takeover.count,
+    invalidations: events.invalidation.count,
+    bypasses: events.bypass.count,
+    storeErrors: events.storeError.count,
+  }
+}

@@ -1,0 +1,73 @@
+import type { Subject } from './events'
+import type { Policy } from './policy'
+
+/** One caller's request for a key. Routes, `reply.cached`, `smartGet` and `smartGetMany` each describe theirs so. */
+export interface Job<T> {
+  /** Jobs with equal keys share an entry, and must `open` it alike. Keys of values start with `[`. */
+  readonly key: string
+  readonly policy: Policy
+  /** What events and logs name. */
+  readonly subject: Subject
+  /** Tags on top of the policy's. Never called on a hit from a local copy. */
+  tags?(): readonly string[]
+  /** Like tags, but the plugin's own: no user's tag can collide with one. */
+  groups?(): readonly string[]
+  /** Turns stored bytes into what a local copy holds, once per copy. If it throws, the entry is a miss. */
+  open(body: Buffer): T
+  /** Called at most once. Undefined gives up without failing: another caller generates instead. */
+  generate(generation: Generation<T>): Promise<Product | undefined>
+  /** The key to ask for instead, if this value, fresh or stale, does not answer this caller. */
+  elsewhere?(value: T): string | undefined
+  /** Told when the caller starts and stops waiting for another's generation. */
+  onWait?(waiting: boolean): void
+}
+
+export interface Generation<T> {
+  /** Aborts after `generationTime`, and when the cache closes. */
+  readonly signal: AbortSignal
+  /** The old entry, however stale, unless it was invalidated. */
+  readonly previous: Entry<T> | undefined
+  addTags(tags: readonly string[]): void
+}
+
+/** What a generation made. Durations are milliseconds, and override the policy's for this entry. */
+export interface Product {
+  /** The cache takes this buffer over: it must not change afterwards. None: nothing to store or hand to waiters. */
+  body: Buffer | undefined
+  /**
+   * - `store`, the default: stored, and handed to every waiter.
+   * - `skip`: handed to this process's waiters only. The default when the ttl is 0 and `keep` is not set.
+   * - `withhold`: handed to nobody. A body is kept, but only as `previous` and to stand in for a failure.
+   *
+   * The last two drop the old value, and later callers generate side by side until a product is stored again.
+   */
+  use?: 'store' | 'skip' | 'withhold' | undefined
+  /** May be negative along with `keep`: the entry has been stale for so long already. */
+  ttl?: number | undefined
+  staleTtl?: number | undefined
+  staleIfError?: number | undefined
+  /** Keep the entry at least so long past its ttl, as `previous`. */
+  keep?: number | undefined
+}
+
+/** A value as this process holds it. Times are milliseconds since the epoch. */
+export interface Entry<T> {
+  /** What `open` returned. Shared by every caller. */
+  readonly value: T
+  readonly createdAt: number
+  /** When it stops, or stopped, being fresh. May be `Infinity`. */
+  readonly staleAt: number
+}
+
+export type Result<T> =
+  /** `stale` covers an old value served during another's generation and one that stands in for a failure. */
+  | { readonly outcome: 'fresh' | 'stale'; readonly entry: Entry<T> }
+  /** The caller waited for another's generation. `hadOld`: the key had a stale entry, not none. */
+  | { readonly outcome: 'waited'; readonly entry: Entry<T>; readonly hadOld: boolean }
+  /** The caller's own `generate` ran. There is no entry if it gave up or made no body. */
+  | {
+      readonly outcome: 'generated'
+      readonly entry: Entry<T> | undefined
+      readonly hadOld: boolean
+      readonly stored: boolean
+    }

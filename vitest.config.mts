@@ -1,0 +1,13 @@
+import { defineConfig } from 'vitest/config'
+
+const limits = { testTimeout: 30_000, hookTimeout: 60_000 }
+
+export default defineConfig({
+  test: {
+    globalSetup: ['test/support/global-setup.ts'],
+    projects: [
+      { test: { ...limits, name: 'main', include: ['test/**/*.test.ts'], exclude: ['test/interop/**'] } },
+      { test: { ...limits, name: 'interop', include: ['test/interop/**/*.test.ts'] } },
+    ],
+  },
+})
