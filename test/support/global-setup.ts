@@ -1,6 +1,9 @@
-import { execFileSync } from 'node:child_process'
+import { build } from '../../scripts/build.mjs'
+import { findMemcached } from '../../scripts/memcached/find.mjs'
 
-/** Child processes import the package by its name, so they need `dist/`. */
-export default function setup() {
-  execFileSync('npx', ['tsc', '--noCheck'], { stdio: 'inherit' })
+export default async function setup() {
+  // Child processes import the package by its name, so they need `dist/`.
+  build()
+  // Any download happens here, outside the tests' time limits, and a missing memcached is reported once.
+  await findMemcached()
 }
