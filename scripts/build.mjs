@@ -31,7 +31,8 @@ function compile(project) {
   }
 }
 
-/** Compiles the package into `dist/`. Checking the types is left to `npm run typecheck`. */
+/** Compiles the package, then the example that imports it. Checking the types is left to `npm run typecheck`. */
 export function build() {
   compile(root)
+  compile(join(root, 'example-app'))
 }

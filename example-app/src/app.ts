@@ -1,0 +1,19 @@
+import { join } from 'node:path'
+import staticFiles from '@fastify/static'
+import Fastify, { type FastifyInstance } from 'fastify'
+import dogpile from 'fastify-dogpile'
+import { controls } from './controls'
+import { Database } from './database'
+import type { Settings } from './settings'
+import { shop } from './shop'
+
+export async function buildApp({ servers, reportTime }: Settings): Promise<FastifyInstance> {
+  const app = Fastify({ logger: { level: 'warn' }, disableRequestLogging: true, forceCloseConnections: true })
+  const database = new Database(reportTime)
+
+  await app.register(dogpile, { servers, namespace: 'example-shop' })
+  await app.register(shop, { database })
+  await app.register(controls, { database, prefix: '/controls' })
+  await app.register(staticFiles, { root: join(__dirname, '../public') })
+  return app
+}

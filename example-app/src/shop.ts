@@ -1,0 +1,40 @@
+import type { FastifyInstance } from 'fastify'
+import type { Database } from './database'
+import { object, positive } from './schema'
+
+/** The shop's API, with each of the three ways to cache. */
+export async function shop(app: FastifyInstance, { database }: { database: Database }): Promise<void> {
+  // A whole response. It is the same for everyone, so requests with cookies may share it.
+  app.get('/report', { config: { cache: { ttl: '1m', staleTtl: '10m', tags: ['sales'], shared: true } } }, () =>
+    database.report(),
+  )
+
+  app.get('/report/uncached', () => database.report())
+
+  // A value, sent as the reply.
+  app.get<{ Params: { id: number } }>(
+    '/products/:id',
+    { schema: { params: object({ id: positive }) } },
+    ({ params: { id } }, reply) => reply.cached(['product', id], { ttl: '5m' }, () => database.product(id)),
+  )
+
+  // A value, anywhere: one entry serves every `limit`.
+  app.get<{ Querystring: { limit: number } }>(
+    '/bestsellers',
+    { schema: { querystring: object({ limit: { ...positive, default: 3 } }) } },
+    async ({ query: { limit } }) => {
+      const products = await app.smartGet('bestsellers', { ttl: '1m', tags: ['sales'] }, () => database.bestsellers())
+      return products.slice(0, limit)
+    },
+  )
+
+  app.post<{ Body: { product: number; quantity: number } }>(
+    '/orders',
+    { schema: { body: object({ product: positive, quantity: { ...positive, default: 1 } }) } },
+    async ({ body }, reply) => {
+      const product = await database.sell(body.product, body.quantity)
+      await Promise.all([app.smartCache.delete(['product', product.id]), app.smartCache.invalidateTags('sales')])
+      return reply.code(201).send(product)
+    },
+  )
+}
