@@ -1,0 +1,60 @@
+import { MAX_VALUE_BYTES, NO_BYTES } from '../command'
+import { BrokenStream, type Unanswered } from './codec'
+
+/** What a reply may make us allocate on its word alone. Beyond it, room grows with the bytes that really arrive. */
+const TRUSTED_BYTES = 1024 * 1024
+
+/** Copies one value out of the chunks that it arrives in. */
+export class ValueReader {
+  #bytes: Buffer = NO_BYTES
+  #target: Buffer | undefined
+  #length = 0
+  #filled = 0
+
+  get done(): boolean {
+    return this.#filled === this.#length
+  }
+
+  begin(length: number, target: Buffer | undefined): void {
+    if (length > MAX_VALUE_BYTES) throw new BrokenStream('it announced a value larger than any memcached stores')
+    this.#length = length
+    this.#filled = 0
+    this.#target = target
+    if (!target) this.#bytes = length === 0 ? Buffer.alloc(0) : Buffer.allocUnsafe(Math.min(length, TRUSTED_BYTES))
+  }
+
+  /** Reads from `start` up to `end` at most, and returns where it stopped. */
+  read(chunk: Buffer, start: number, end: number): number {
+    const stop = Math.min(end, start + this.#length - this.#filled)
+    const filled = this.#filled + stop - start
+    if (!this.#target) {
+      if (filled > this.#bytes.length) this.#grow(filled)
+      chunk.copy(this.#bytes, this.#filled, start, stop)
+    } else if (this.#length <= this.#target.length) {
+      chunk.copy(this.#target, this.#filled, start, stop)
+    }
+    this.#filled = filled
+    return stop
+  }
+
+  take(): Buffer {
+    const bytes = this.#bytes
+    this.#bytes = NO_BYTES
+    return bytes
+  }
+
+  /** Settles the `get` that the value belongs to. */
+  deliver(unanswered: Unanswered, flags: number, cas: bigint): void {
+    const target = this.#target
+    this.#target = undefined
+    if (!target) unanswered.resolve({ value: this.take(), flags, cas })
+    else if (this.#length <= target.length) unanswered.resolve(this.#length)
+    else unanswered.reject('TOO_LARGE', `the value has ${this.#length} bytes and the target only ${target.length}`)
+  }
+
+  #grow(needed: number): void {
+    const larger = Buffer.allocUnsafe(Math.min(this.#length, 4 * needed))
+    this.#bytes.copy(larger, 0, 0, this.#filled)
+    this.#bytes = larger
+  }
+}

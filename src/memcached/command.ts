@@ -1,0 +1,55 @@
+export type StorageVerb = 'set' | 'add' | 'replace' | 'append' | 'prepend' | 'cas'
+export type CounterVerb = 'incr' | 'decr'
+export type ServerVerb = 'flush' | 'version' | 'stats' | 'config'
+export type Verb = StorageVerb | CounterVerb | ServerVerb | 'get' | 'delete' | 'touch' | 'auth'
+
+export interface Item {
+  /** Yours to keep and to change: the client never reuses these bytes. */
+  value: Buffer
+  flags: number
+  /** Pass it to `cas()` to write only if the item is still this one. */
+  cas: bigint
+}
+
+/** The largest item limit that memcached can be started with. */
+export const MAX_VALUE_BYTES = 2 ** 30
+
+export const NO_BYTES: Buffer = Buffer.alloc(0)
+
+/** One request and its caller, in the terms that both protocols share. */
+export class Command {
+  /** The key's UTF-8 bytes, one to a character. */
+  wireKey = ''
+  value: Buffer = NO_BYTES
+  flags = 0
+  /** As memcached reads it: seconds, a date, or 0 for never. */
+  expiry = 0
+  /** The token of a `cas`, or the step of a counter. */
+  operand = 0n
+  initial: bigint | undefined = undefined
+  /** Where a `get` puts the value, in place of a new Buffer. */
+  target: Buffer | undefined = undefined
+  /** On the client's `Clock`; 0 until the command is first queued. */
+  deadline = 0
+  retries = 0
+  readonly verb: Verb
+  // biome-ignore lint/suspicious/noExplicitAny: the verb decides the result's type, and the caller knows its verb
+  readonly resolve: (result: any) => void
+  readonly reject: (error: unknown) => void
+
+  constructor(verb: Verb, resolve: Command['resolve'], reject: Command['reject']) {
+    this.verb = verb
+    this.resolve = resolve
+    this.reject = reject
+  }
+
+  get writes(): boolean {
+    const { verb } = this
+    return verb !== 'get' && verb !== 'version' && verb !== 'stats' && verb !== 'config'
+  }
+
+  /** Whether running it twice leaves the server as running it once does. */
+  get repeatable(): boolean {
+    return !this.writes || this.verb === 'set' || this.verb === 'delete' || this.verb === 'touch'
+  }
+}

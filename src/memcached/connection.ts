@@ -1,0 +1,165 @@
+import { connect, isIP, type OnReadOpts, type Socket } from 'node:net'
+import { type ConnectionOptions, connect as connectTls } from 'node:tls'
+import { BrokenStream, type Credentials, type Decoder, type Encoder, type Unanswered } from './codec/codec'
+import { Outbox } from './codec/outbox'
+import { PROTOCOLS } from './codec/protocols'
+import { Command } from './command'
+import { MemcachedError, type MemcachedErrorCode } from './errors'
+import type { Settings } from './options'
+import { Queue } from './queue'
+import type { Endpoint } from './server-list'
+
+/** Every read lands in one buffer of this size, so that reading allocates nothing. */
+const READ_BYTES = 256 * 1024
+/** No more is handed to a socket that holds this much unsent. */
+const WRITE_BYTES = 1024 * 1024
+const KEEP_ALIVE_MS = 30_000
+
+interface ConnectionEvents {
+  /** Replies were read, or the socket has room again. */
+  onProgress(): void
+  /** Once, whatever the cause. The `unanswered` commands are now the listener's to settle. */
+  onClose(error: MemcachedError, unanswered: Command[]): void
+}
+
+/** One socket, with any number of commands in flight on it. */
+export class Connection {
+  /** How many of the commands in flight change something. */
+  writes = 0
+  /** Whether the server has answered anything yet. */
+  proven = false
+  readonly #endpoint: Endpoint
+  readonly #settings: Settings
+  readonly #events: ConnectionEvents
+  readonly #inFlight = new Queue<Command>()
+  readonly #outbox = new Outbox()
+  readonly #encoder: Encoder
+  readonly #decoder: Decoder
+  #socket: Socket | undefined
+  #closed = false
+
+  constructor(endpoint: Endpoint, settings: Settings, events: ConnectionEvents) {
+    this.#endpoint = endpoint
+    this.#settings = settings
+    this.#events = events
+    const unanswered: Unanswered = {
+      oldest: () => this.#inFlight.peek(),
+      resolve: (result) => this.#answered().resolve(result),
+      reject: (code, reason) => this.#answered().reject(this.#error(code, reason)),
+    }
+    this.#encoder = PROTOCOLS[settings.protocol].encoder()
+    this.#decoder = PROTOCOLS[settings.protocol].decoder(unanswered)
+  }
+
+  get load(): number {
+    return this.#inFlight.length
+  }
+
+  get congested(): boolean {
+    return (this.#socket?.writableLength ?? 0) >= WRITE_BYTES
+  }
+
+  /** Resolves once commands may be sent. If that never comes, `onClose` says why. */
+  async open(credentials: Credentials | undefined): Promise<void> {
+    if (this.#closed) return
+    const { tls, protocol } = this.#settings
+    const buffer = Buffer.allocUnsafeSlow(READ_BYTES)
+    const socket = dial(this.#endpoint, tls, { buffer, callback: (length) => this.#read(buffer, length) })
+    this.#socket = socket
+    socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS)
+    socket.on('drain', () => this.#events.onProgress())
+    socket.on('error', (error) => this.close('CONNECTION', explain(error), error))
+    socket.on('end', () => this.close('CONNECTION', this.#withHint('it closed the connection')))
+    await new Promise((resolve) => socket.once(tls ? 'secureConnect' : 'connect', resolve))
+    if (!credentials || this.#closed) return
+    await new Promise((resolve, reject) => {
+      const login = new Command('auth', resolve, reject)
+      login.value = Buffer.from(PROTOCOLS[protocol].login(credentials))
+      this.sendOne(login)
+    })
+  }
+
+  /** Takes commands from `queue`, as many as the socket has room for, and sends them in one write. */
+  send(queue: Queue<Command>): void {
+    while (queue.length > 0 && this.#outbox.size < WRITE_BYTES) this.#encode(queue.shift() as Command)
+    this.#write()
+  }
+
+  sendOne(command: Command): void {
+    this.#encode(command)
+    this.#write()
+  }
+
+  /** Replies come in order, so whatever holds up an overdue command holds up all behind it. */
+  closeIfOverdue(now: number): void {
+    if (!this.#inFlight.some(({ deadline }) => deadline <= now)) return
+    this.close('TIMEOUT', this.#withHint(`no answer within ${this.#settings.timeout} ms`))
+  }
+
+  close(code: MemcachedErrorCode, reason: string, cause?: unknown): void {
+    if (this.#closed) return
+    this.#closed = true
+    this.#socket?.destroy()
+    this.#events.onClose(this.#error(code, reason, cause), this.#inFlight.remove())
+  }
+
+  /** Resolves once a closed connection's socket is gone. */
+  released(): Promise<unknown> {
+    return new Promise((resolve) => (this.#socket ? this.#socket.once('close', resolve) : resolve(undefined)))
+  }
+
+  #encode(command: Command): void {
+    this.#encoder.encode(command, this.#outbox)
+    this.#inFlight.push(command)
+    if (command.writes) this.writes++
+  }
+
+  #write(): void {
+    const socket = this.#socket as Socket
+    const chunks = this.#outbox.take()
+    if (chunks.length > 1) socket.cork()
+    for (const chunk of chunks) socket.write(chunk)
+    if (chunks.length > 1) socket.uncork()
+  }
+
+  #read(buffer: Buffer, length: number): boolean {
+    if (this.#closed) return false
+    try {
+      this.#decoder.decode(buffer, length)
+    } catch (error) {
+      this.close(error instanceof BrokenStream ? error.code : 'PROTOCOL', (error as Error).message)
+      return false
+    }
+    this.#events.onProgress()
+    return true
+  }
+
+  #answered(): Command {
+    const command = this.#inFlight.shift() as Command
+    if (command.writes) this.writes--
+    this.proven = true
+    return command
+  }
+
+  #error(code: MemcachedErrorCode, reason: string, cause?: unknown): MemcachedError {
+    return new MemcachedError(code, reason, { server: this.#endpoint.address, cause })
+  }
+
+  /** A server that expects another protocol, or TLS, hangs up or stays silent without saying so. */
+  #withHint(reason: string): string {
+    return this.proven ? reason : `${reason} (if it is up, check the options "protocol" and "tls")`
+  }
+}
+
+function dial({ socket }: Endpoint, tls: ConnectionOptions | undefined, onread: OnReadOpts): Socket {
+  const options = { ...socket, onread }
+  if (!tls) return connect(options)
+  // Node sends no server name unless told to, and services that share an address need it.
+  const servername = 'host' in socket && !isIP(socket.host) ? socket.host : undefined
+  return connectTls({ servername, ...tls, ...options })
+}
+
+/** When every address of a name refuses, Node's error has a code and no message. */
+function explain(error: NodeJS.ErrnoException): string {
+  return error.message.trim() || String(error.code)
+}

@@ -1,0 +1,91 @@
+import { backoff } from './backoff'
+import type { Clock } from './clock'
+import { type ClusterConfig, parseClusterConfig } from './cluster-config'
+import { MemcachedError } from './errors'
+import type { Settings } from './options'
+import { poolSettings } from './pool-options'
+import { emptyTally } from './pooled-connection'
+import { Server } from './server'
+import { formatAddress, parseServers, type ServerEntry } from './server-list'
+
+/** Engines from before the `config` command keep the list under this key. */
+const LEGACY_KEY = 'AmazonElastiCache:cluster'
+/** Node fires a longer timer at once. */
+const LONGEST_TIMER_MS = 2 ** 31 - 1
+
+/** Polls a cluster's configuration endpoint, and reports each newer list of nodes. */
+export class Discovery {
+  /** The last good one. */
+  config: ClusterConfig | undefined
+  /** Why the last poll failed, if it did. */
+  failure: unknown
+  readonly #endpoint: Server
+  readonly #interval: number
+  readonly #byName: boolean
+  readonly #onList: (entries: ServerEntry[]) => void
+  #timer: NodeJS.Timeout | undefined
+  #failures = 0
+  #closed = false
+
+  constructor(
+    { endpoint, interval }: NonNullable<Settings['discovery']>,
+    settings: Settings,
+    clock: Clock,
+    onList: (entries: ServerEntry[]) => void,
+  ) {
+    const endpointSettings: Settings = {
+      ...settings,
+      protocol: 'text',
+      credentials: settings.protocol === 'text' ? settings.credentials : undefined,
+      // Every poll connects anew, and a short command timeout must not keep the first list from ever arriving.
+      timeout: settings.connectTimeout + settings.timeout,
+      pool: poolSettings({}, 'pool'),
+    }
+    this.#endpoint = new Server(endpoint, endpointSettings, clock, emptyTally())
+    this.#interval = Math.min(interval, LONGEST_TIMER_MS)
+    // Certificates are issued for names.
+    this.#byName = settings.tls !== undefined
+    this.#onList = onList
+    void this.#poll()
+  }
+
+  close(): Promise<void> {
+    this.#closed = true
+    clearTimeout(this.#timer)
+    return this.#endpoint.end('CLOSED', 'the client is closed')
+  }
+
+  async #poll(): Promise<void> {
+    try {
+      const config = await this.#ask()
+      if (!this.#closed && config.version > (this.config?.version ?? -1)) this.#adopt(config)
+      this.failure = undefined
+    } catch (error) {
+      this.failure = error
+    }
+    if (this.#closed) return
+    // The endpoint's name may lead to another node by the next poll.
+    this.#endpoint.pool.reset()
+    this.#timer = setTimeout(() => this.#poll(), this.config ? this.#interval : backoff(++this.#failures)).unref()
+  }
+
+  async #ask(): Promise<ClusterConfig> {
+    const reply =
+      (await this.#endpoint.run<string | undefined>('config')) ??
+      (await this.#endpoint.get(LEGACY_KEY))?.value.toString()
+    const config = parseClusterConfig(reply ?? '')
+    if (config) return config
+    throw new MemcachedError('PROTOCOL', 'it gave no valid list of nodes', { server: this.#endpoint.address })
+  }
+
+  #adopt(config: ClusterConfig): void {
+    // Labelled by name, so that a node that is replaced under a new IP address moves no other node's keys.
+    const servers = config.nodes.map(({ host, ip = host, port }) => ({
+      address: formatAddress(this.#byName ? host : ip, port),
+      label: formatAddress(host, port),
+    }))
+    const entries = parseServers(servers, 'the discovered nodes')
+    this.config = config
+    this.#onList(entries)
+  }
+}

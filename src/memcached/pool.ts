@@ -1,0 +1,150 @@
+import { backoff } from './backoff'
+import { Command } from './command'
+import type { Connection } from './connection'
+import type { MemcachedError } from './errors'
+import type { Settings } from './options'
+import { PooledConnection, type Tally } from './pooled-connection'
+import type { Endpoint } from './server-list'
+
+interface PoolOwner {
+  /** A deadline `wait` ms from now, which the owner will hold against `closeOverdue`. */
+  deadline(wait: number): number
+  /** What `acquire` gives, or `load`, may have changed. */
+  onChange(): void
+  onLost(error: MemcachedError, unanswered: Command[]): void
+}
+
+/** The connections to one server. */
+export class Pool {
+  /** Replaced, never changed, so that a loop over it survives a connection closing. */
+  members: readonly PooledConnection[] = []
+  readonly #settings: Settings
+  readonly #tally: Tally
+  readonly #owner: PoolOwner
+  readonly #releasing = new Set<Promise<unknown>>()
+  readonly #upkeepTimer: NodeJS.Timeout
+  #endpoint: Endpoint
+  #failures = 0
+  #retryAt = 0
+  #refusal: MemcachedError | undefined
+
+  constructor(endpoint: Endpoint, settings: Settings, tally: Tally, owner: PoolOwner) {
+    this.#endpoint = endpoint
+    this.#settings = settings
+    this.#tally = tally
+    this.#owner = owner
+    const { maxLifetime, maxIdle, healthCheck } = settings.pool
+    const period = Math.min(maxLifetime, maxIdle, healthCheck, 5000) / 10
+    this.#upkeepTimer = setInterval(() => this.#upkeep(), Math.max(period, 5)).unref()
+    this.#upkeep()
+  }
+
+  /** Commands in flight. */
+  get load(): number {
+    let load = 0
+    for (const { connection } of this.members) load += connection.load
+    return load
+  }
+
+  /** Why the last attempt to connect failed, while there is no connection and it is too early for another. */
+  get refusal(): MemcachedError | undefined {
+    return this.members.length === 0 ? this.#refusal : undefined
+  }
+
+  get active(): boolean {
+    return this.members.some(({ state, connection }) => state === 'opening' || connection.load > 0)
+  }
+
+  /** The connection for the next commands. With none, one is opened if that is allowed, and `onChange` follows. */
+  acquire(): Connection | undefined {
+    let best: PooledConnection | undefined
+    for (const member of this.members) {
+      // Only one socket keeps order: a command that took another could overtake a write given before it.
+      if (member.connection.writes > 0 && member.wasOpen) return member.usable ? member.connection : undefined
+      if (member.usable && (!best || member.connection.load < best.connection.load)) best = member
+    }
+    if (best?.state !== 'idle' && !this.members.some(({ state }) => state === 'opening')) this.#open()
+    if (!best) return undefined
+    return best.acquire() ? best.connection : this.acquire()
+  }
+
+  /** For connections opened from now on. */
+  useCredentials(credentials: Endpoint['credentials']): void {
+    this.#endpoint = { ...this.#endpoint, credentials }
+  }
+
+  closeOverdue(now: number): void {
+    for (const member of this.members) member.closeIfOverdue(now)
+  }
+
+  /** Replaces every connection as it drains, and forgets past failures. */
+  reset(): void {
+    for (const member of this.members) member.retire()
+    this.#failures = this.#retryAt = 0
+    this.#refusal = undefined
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.#upkeepTimer)
+    for (const { connection } of this.members) connection.close('CLOSED', 'the client is closed')
+    await Promise.all(this.#releasing)
+  }
+
+  #open(): boolean {
+    if (this.members.length >= this.#settings.pool.max || performance.now() < this.#retryAt) return false
+    const member = new PooledConnection(this.#endpoint, this.#settings, this.#tally, {
+      onChange: () => {
+        if (member.connection.proven) this.#failures = 0
+        this.#owner.onChange()
+      },
+      onClose: (error, unanswered) => this.#onClose(member, error, unanswered),
+    })
+    this.members = [...this.members, member]
+    this.#refusal = undefined
+    void member.open(this.#owner.deadline(this.#settings.connectTimeout))
+    return true
+  }
+
+  #onClose(member: PooledConnection, error: MemcachedError, unanswered: Command[]): void {
+    this.members = this.members.filter((other) => other !== member)
+    const released: Promise<unknown> = member.connection.released().then(() => this.#releasing.delete(released))
+    this.#releasing.add(released)
+    // A connection that ends before its first answer would otherwise be reopened in a tight loop.
+    const refused = !member.wasOpen && error.code !== 'CLOSED'
+    if (refused || (member.wasOpen && !member.connection.proven && error.code !== 'TIMEOUT')) {
+      this.#retryAt = performance.now() + backoff(++this.#failures)
+    }
+    if (refused) this.#refusal = error
+    this.#owner.onLost(error, unanswered)
+  }
+
+  #upkeep(): void {
+    const { min, maxIdle, healthCheck } = this.#settings.pool
+    const now = performance.now()
+    for (const member of this.members) {
+      if (member.retiring || member.state === 'closed') continue
+      if (now >= member.retireAt) {
+        this.#tally.closedByLifetime++
+        member.retire()
+      } else if (member.state === 'idle' && member.connection.load === 0) {
+        if (now - member.idleSince >= maxIdle && this.members.filter(({ retiring }) => !retiring).length > min) {
+          this.#tally.closedByIdleness++
+          member.retire()
+        } else if (now - Math.max(member.idleSince, member.checkedAt) >= healthCheck) {
+          member.checkedAt = now
+          member.connection.sendOne(this.#probe())
+        }
+      }
+    }
+    while (this.members.length < min && this.#open());
+  }
+
+  /** Nobody waits for it: if it goes unanswered, its deadline closes the connection. */
+  #probe(): Command {
+    const ignore = (): void => {}
+    const probe = new Command('version', ignore, ignore)
+    probe.deadline = this.#owner.deadline(this.#settings.timeout)
+    probe.retries = Infinity
+    return probe
+  }
+}

@@ -1,0 +1,136 @@
+import type { Command } from './command'
+import { Connection } from './connection'
+import type { MemcachedError } from './errors'
+import { credentialsFrom, type Settings } from './options'
+import type { ConnectionInfo, PoolHooks } from './pool-options'
+import type { Endpoint } from './server-list'
+
+/** Counts that all pools of a client add to, so that they outlast a server's removal. */
+export interface Tally {
+  attempts: number
+  created: number
+  closedByLifetime: number
+  closedByIdleness: number
+}
+
+export function emptyTally(): Tally {
+  return { attempts: 0, created: 0, closedByLifetime: 0, closedByIdleness: 0 }
+}
+
+interface Events {
+  onChange(): void
+  onClose(error: MemcachedError, unanswered: Command[]): void
+}
+
+/** A connection's life in a pool: opening, then idle and busy in turn, until it is retired or lost. */
+export class PooledConnection {
+  readonly connection: Connection
+  state: 'opening' | 'idle' | 'busy' | 'closed' = 'opening'
+  /** It takes no more commands, and closes when it has drained. */
+  retiring = false
+  wasOpen = false
+  /** These three are on `performance.now()`. */
+  retireAt = Infinity
+  idleSince = 0
+  checkedAt = 0
+  readonly #endpoint: Endpoint
+  readonly #settings: Settings
+  readonly #tally: Tally
+  readonly #events: Events
+  readonly #info: ConnectionInfo
+  #openBy = 0
+
+  constructor(endpoint: Endpoint, settings: Settings, tally: Tally, events: Events) {
+    this.#endpoint = endpoint
+    this.#settings = settings
+    this.#tally = tally
+    this.#events = events
+    this.#info = Object.freeze({ id: ++tally.attempts, address: endpoint.address })
+    this.connection = new Connection(endpoint, settings, {
+      onProgress: () => this.#onProgress(),
+      onClose: (error, unanswered) => {
+        this.state = 'closed'
+        // Before the hook, so that commands to be repeated stay ahead of any that it gives.
+        events.onClose(error, unanswered)
+        if (this.wasOpen) this.#allows('beforeClose')
+      },
+    })
+  }
+
+  get usable(): boolean {
+    return (this.state === 'idle' || this.state === 'busy') && !this.retiring && !this.connection.congested
+  }
+
+  /** Never rejects: a failure closes the connection. */
+  async open(deadline: number): Promise<void> {
+    const { pool, credentials } = this.#settings
+    this.#openBy = deadline
+    try {
+      // Hooks may use the client, which may be under construction still.
+      await undefined
+      const given = (await pool.beforeConnect?.(this.#info)) as Record<string, unknown> | undefined
+      await this.connection.open(
+        credentialsFrom(given?.username, given?.password) ?? this.#endpoint.credentials ?? credentials,
+      )
+      if (this.state === 'opening') await pool.afterConnect?.(this.#info)
+    } catch (error) {
+      // The message stays out of ours: a hook that fetches credentials may quote them.
+      this.connection.close('CONNECTION', 'a connect hook or the TLS options failed; see the cause', error)
+    }
+    if (this.state !== 'opening') return
+    this.state = 'idle'
+    this.wasOpen = true
+    this.idleSince = performance.now()
+    const jitter = Number.isFinite(pool.lifetimeJitter) ? Math.random() * pool.lifetimeJitter : 0
+    this.retireAt = this.idleSince + pool.maxLifetime + jitter
+    this.#tally.created++
+    this.#events.onChange()
+  }
+
+  /** Whether commands may be sent on it now. */
+  acquire(): boolean {
+    if (this.state === 'busy') return true
+    if (!this.#allows('beforeAcquire')) this.retire()
+    if (!this.usable) return false
+    this.state = 'busy'
+    return true
+  }
+
+  retire(): void {
+    this.retiring = true
+    if (this.state === 'opening' || this.connection.load === 0) this.connection.close('CLOSED', 'it was retired')
+  }
+
+  closeIfOverdue(now: number): void {
+    if (this.state !== 'opening') this.connection.closeIfOverdue(now)
+    else if (this.#openBy <= now) {
+      this.connection.close('CONNECTION', `not connected within ${this.#settings.connectTimeout} ms`)
+    }
+  }
+
+  #onProgress(): void {
+    if (this.state === 'opening') return
+    if (this.connection.load === 0) {
+      if (this.state === 'busy') this.#release()
+      if (this.retiring) this.retire()
+    }
+    this.#events.onChange()
+  }
+
+  #release(): void {
+    this.state = 'idle'
+    this.idleSince = performance.now()
+    if (!this.#allows('afterRelease')) this.retiring = true
+  }
+
+  /** Runs a hook that is not waited for. However it fails, no command does. */
+  #allows(name: keyof PoolHooks): boolean {
+    try {
+      const verdict = this.#settings.pool[name]?.(this.#info)
+      if (verdict instanceof Promise) verdict.catch(() => this.retire())
+      return verdict !== false
+    } catch {
+      return false
+    }
+  }
+}

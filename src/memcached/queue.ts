@@ -1,0 +1,51 @@
+/** First in, first out. `Array.shift` moves every element once an array is long. */
+export class Queue<T> {
+  #items: (T | undefined)[] = []
+  #head = 0
+
+  get length(): number {
+    return this.#items.length - this.#head
+  }
+
+  peek(): T | undefined {
+    return this.#items[this.#head]
+  }
+
+  push(item: T): void {
+    this.#items.push(item)
+  }
+
+  shift(): T | undefined {
+    if (this.length === 0) return undefined
+    const item = this.#items[this.#head]
+    this.#items[this.#head++] = undefined
+    if (this.#head >= 1024 && this.#head >= this.length) this.#replace(this.#rest())
+    return item
+  }
+
+  /** Puts `items` ahead of all others, in their order. */
+  unshift(items: T[]): void {
+    this.#replace(items.concat(this.#rest()))
+  }
+
+  some(matches: (item: T) => boolean): boolean {
+    return this.#items.some((item) => item !== undefined && matches(item))
+  }
+
+  /** Takes out the items that match, by default all of them. */
+  remove(matches: (item: T) => boolean = () => true): T[] {
+    if (!this.some(matches)) return []
+    const items = this.#rest()
+    this.#replace(items.filter((item) => !matches(item)))
+    return items.filter(matches)
+  }
+
+  #rest(): T[] {
+    return this.#items.slice(this.#head) as T[]
+  }
+
+  #replace(items: T[]): void {
+    this.#items = items
+    this.#head = 0
+  }
+}

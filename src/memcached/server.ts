@@ -1,0 +1,151 @@
+import type { Clock } from './clock'
+import { Command, type ServerVerb } from './command'
+import { MemcachedError, type MemcachedErrorCode } from './errors'
+import { KeyCommands } from './key-commands'
+import type { Settings } from './options'
+import { Pool } from './pool'
+import type { Tally } from './pooled-connection'
+import { Queue } from './queue'
+import type { Endpoint } from './server-list'
+import { countWithInitial } from './text-counter'
+
+/** One server's commands: queued in order, written once per event-loop turn, and failed at their deadline. */
+export class Server extends KeyCommands {
+  readonly address: string
+  readonly pool: Pool
+  readonly #settings: Settings
+  readonly #clock: Clock
+  readonly #queue = new Queue<Command>()
+  #scheduled: NodeJS.Immediate | undefined
+  /** Shared by the commands of one turn, which saves each a look at the clock. */
+  #turnDeadline = 0
+  #ending: { error: MemcachedError; done: Promise<void>; onDrained(): void } | undefined
+
+  constructor(endpoint: Endpoint, settings: Settings, clock: Clock, tally: Tally) {
+    super((command) => this.submit(command))
+    this.address = endpoint.address
+    this.#settings = settings
+    this.#clock = clock
+    this.pool = new Pool(endpoint, settings, tally, {
+      deadline: (wait) => clock.deadline(wait, this.#watch),
+      onChange: () => this.#onChange(),
+      onLost: (error, unanswered) => this.#onLost(error, unanswered),
+    })
+  }
+
+  submit(command: Command): void {
+    const { maxBacklog, protocol } = this.#settings
+    if (this.#ending) {
+      command.reject(this.#ending.error)
+    } else if (this.#queue.length + this.pool.load >= maxBacklog) {
+      command.reject(this.#error('BACKLOG', `${maxBacklog} commands are already waiting`))
+    } else if (command.initial !== undefined && protocol === 'text') {
+      countWithInitial(command, (step) => this.#enqueue(step))
+    } else {
+      this.#enqueue(command)
+    }
+  }
+
+  /** A command that has no key. */
+  run<T>(verb: ServerVerb, expiry = 0, deadline = 0): Promise<T> {
+    return new Promise((resolve, reject) => {
+      this.submit(Object.assign(new Command(verb, resolve, reject), { expiry, deadline }))
+    })
+  }
+
+  sendNow(): void {
+    clearImmediate(this.#scheduled)
+    this.#scheduled = undefined
+    this.#send()
+  }
+
+  /** Refuses new commands with `code`, lets the others settle, and then closes the connections. */
+  end(code: MemcachedErrorCode, reason: string): Promise<void> {
+    if (!this.#ending) {
+      let onDrained = (): void => {}
+      const done = new Promise<void>((resolve) => {
+        onDrained = resolve
+      }).then(async () => {
+        await this.pool.close()
+        this.#clock.forget(this.#watch)
+      })
+      this.#ending = { error: this.#error(code, reason), done, onDrained }
+      this.#onChange()
+    }
+    return this.#ending.done
+  }
+
+  #enqueue(command: Command): void {
+    this.#schedule()
+    command.deadline ||= this.#turnDeadline
+    this.#queue.push(command)
+  }
+
+  #schedule(): void {
+    if (this.#scheduled) return
+    this.#turnDeadline = this.#clock.deadline(this.#settings.timeout, this.#watch)
+    this.#scheduled = setImmediate(this.#endOfTurn)
+  }
+
+  readonly #endOfTurn = (): void => {
+    this.#scheduled = undefined
+    this.#send()
+  }
+
+  #send(): void {
+    while (this.#queue.length > 0) {
+      const connection = this.pool.acquire()
+      if (!connection) break
+      connection.send(this.#queue)
+    }
+    const { refusal } = this.pool
+    if (refusal) for (const command of this.#queue.remove()) command.reject(refusal)
+    this.#noteIfDrained()
+  }
+
+  #onChange(): void {
+    if (this.#queue.length > 0) this.#schedule()
+    else this.#noteIfDrained()
+  }
+
+  #noteIfDrained(): void {
+    if (this.#ending && this.#queue.length + this.pool.load === 0) this.#ending.onDrained()
+  }
+
+  #onLost(error: MemcachedError, unanswered: Command[]): void {
+    const again: Command[] = []
+    unanswered.forEach((command, index) => {
+      if (mayRepeat(command, error, index) && command.retries++ < this.#settings.retries) again.push(command)
+      else command.reject(error)
+    })
+    this.#queue.unshift(again)
+    // Those waiting learn of a refusal even if the event loop is held up until it is time for another attempt.
+    if (this.pool.refusal) for (const command of this.#queue.remove()) command.reject(error)
+    this.#onChange()
+  }
+
+  readonly #watch = (now: number): boolean => {
+    this.pool.closeOverdue(now)
+    const overdue = this.#queue.remove(({ deadline }) => deadline <= now)
+    if (overdue.length > 0) {
+      const error = this.#error('TIMEOUT', `no answer within ${this.#settings.timeout} ms`)
+      for (const command of overdue) command.reject(error)
+    }
+    // This is also what ends a back-off that commands are waiting out.
+    this.#onChange()
+    return this.#queue.length > 0 || this.pool.active
+  }
+
+  #error(code: MemcachedErrorCode, reason: string): MemcachedError {
+    return new MemcachedError(code, reason, { server: this.address })
+  }
+}
+
+/** `place` is the command's place among those that the lost connection left unanswered. */
+function mayRepeat(command: Command, { code }: MemcachedError, place: number): boolean {
+  if (code === 'CONNECTION') return command.repeatable
+  // The first is the one whose reply made no sense, and would again.
+  if (code === 'PROTOCOL' && place === 0) return false
+  // We hung up, so the server may yet run what it was sent: a write could land after its repeat and a later write.
+  return (code === 'TIMEOUT' || code === 'PROTOCOL') && !command.writes
+}
