@@ -8,6 +8,7 @@ import type { ServerVerb } from './command'
 import { KeyCommands } from './key-commands'
 import { type MemcachedClientOptions, settingsFrom } from './options'
 import type { PlacementView } from './placement-view'
+import type { Server } from './server'
 import { parseServers, type Servers } from './server-list'
 
 /** Over all servers. The first three are connections now; the others count from the client's start. */
@@ -82,13 +83,13 @@ export class MemcachedClient extends KeyCommands {
   }
 
   /** Waits for every server even if one fails, so that nothing is still on its way when the caller hears. */
-  async #everywhere<T>(verb: ServerVerb, expiry?: number): Promise<[address: string, result: T][]> {
-    const answers = await new Promise<Promise<[string, T]>[]>((resolve, reject) => {
-      const ask = (deadline: number): void =>
-        resolve(
-          this.#cluster.servers.map(async (server) => [server.address, await server.run<T>(verb, expiry, deadline)]),
-        )
-      this.#cluster.whenReady(ask, reject)
+  async #everywhere<T>(verb: ServerVerb, expiry = 0): Promise<[address: string, result: T][]> {
+    type Answer = Promise<[string, T]>
+    const answers = await new Promise<Answer[]>((resolve, reject) => {
+      this.#cluster.whenReady((deadline) => {
+        const ask = async (server: Server): Answer => [server.address, await server.run<T>(verb, { expiry, deadline })]
+        resolve(this.#cluster.servers.map(ask))
+      }, reject)
     })
     await Promise.allSettled(answers)
     return Promise.all(answers)

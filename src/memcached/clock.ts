@@ -17,15 +17,15 @@ export class Clock {
     this.#tick = Math.min(Math.max(shortest / 10, 1), 25)
   }
 
-  /** The time `wait` ms from now. `watcher` is then called on every tick until it has nothing left waiting. */
-  deadline(wait: number, watcher: Watcher): number {
+  /** Calls `watcher` on every tick until it has nothing left waiting. Returns the time. */
+  watch(watcher: Watcher): number {
     this.#watchers.add(watcher)
     if (!this.#timer) {
       this.#advance()
       // Timers fire before sockets are read, and immediates after: a reply that has arrived is in time.
       this.#timer = setInterval(() => setImmediate(this.#check, this.#advance()), this.#tick)
     }
-    return this.#now() + wait
+    return this.#now()
   }
 
   forget(watcher: Watcher): void {

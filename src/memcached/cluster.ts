@@ -67,7 +67,7 @@ export class Cluster implements PlacementView {
     if (this.#closed) reject(closed())
     else if (this.#locate) proceed(0)
     else if (this.#waiters.length < maxBacklog) {
-      this.#waiters.push({ deadline: this.#clock.deadline(timeout, this.#watch), proceed, reject })
+      this.#waiters.push({ deadline: this.#clock.watch(this.#watch) + timeout, proceed, reject })
     } else reject(new MemcachedError('BACKLOG', `${maxBacklog} commands are already waiting for discovery`))
   }
 

@@ -32,6 +32,8 @@ export class Command {
   /** On the client's `Clock`; 0 until the command is first queued. */
   deadline = 0
   retries = 0
+  /** Nobody waits for its reply, though it keeps its place on the connection. */
+  abandoned = false
   readonly verb: Verb
   // biome-ignore lint/suspicious/noExplicitAny: the verb decides the result's type, and the caller knows its verb
   readonly resolve: (result: any) => void
@@ -41,6 +43,13 @@ export class Command {
     this.verb = verb
     this.resolve = resolve
     this.reject = reject
+  }
+
+  abandon(error: unknown): void {
+    this.abandoned = true
+    // The caller may now put its buffer to another use.
+    this.target &&= NO_BYTES
+    this.reject(error)
   }
 
   get writes(): boolean {

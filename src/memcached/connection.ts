@@ -26,8 +26,9 @@ interface ConnectionEvents {
 export class Connection {
   /** How many of the commands in flight change something. */
   writes = 0
-  /** Whether the server has answered anything yet. */
-  proven = false
+  answers = 0
+  /** Resolves once a closed connection's socket is gone. */
+  released: Promise<unknown> = Promise.resolve()
   readonly #endpoint: Endpoint
   readonly #settings: Settings
   readonly #events: ConnectionEvents
@@ -37,6 +38,8 @@ export class Connection {
   readonly #decoder: Decoder
   #socket: Socket | undefined
   #closed = false
+  /** When silence will have lasted a whole `timeout`. An answer clears it, and the next tick sets it again. */
+  #giveUpAt: number | undefined
 
   constructor(endpoint: Endpoint, settings: Settings, events: ConnectionEvents) {
     this.#endpoint = endpoint
@@ -55,6 +58,11 @@ export class Connection {
     return this.#inFlight.length
   }
 
+  /** Whether any caller is waiting for a reply. */
+  get awaited(): boolean {
+    return this.#inFlight.some(({ abandoned }) => !abandoned)
+  }
+
   get congested(): boolean {
     return (this.#socket?.writableLength ?? 0) >= WRITE_BYTES
   }
@@ -66,6 +74,7 @@ export class Connection {
     const buffer = Buffer.allocUnsafeSlow(READ_BYTES)
     const socket = dial(this.#endpoint, tls, { buffer, callback: (length) => this.#read(buffer, length) })
     this.#socket = socket
+    this.released = new Promise((resolve) => socket.once('close', resolve))
     socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS)
     socket.on('drain', () => this.#events.onProgress())
     socket.on('error', (error) => this.close('CONNECTION', explain(error), error))
@@ -80,7 +89,8 @@ export class Connection {
   }
 
   /** Takes commands from `queue`, as many as the socket has room for, and sends them in one write. */
-  send(queue: Queue<Command>): void {
+  send(queue: Queue<Command>, answerBy: number): void {
+    if (this.load === 0) this.#giveUpAt = answerBy
     while (queue.length > 0 && this.#outbox.size < WRITE_BYTES) this.#encode(queue.shift() as Command)
     this.#write()
   }
@@ -90,10 +100,19 @@ export class Connection {
     this.#write()
   }
 
-  /** Replies come in order, so whatever holds up an overdue command holds up all behind it. */
-  closeIfOverdue(now: number): void {
-    if (!this.#inFlight.some(({ deadline }) => deadline <= now)) return
-    this.close('TIMEOUT', this.#withHint(`no answer within ${this.#settings.timeout} ms`))
+  /**
+   * Fails the commands that are overdue, and closes only after a whole `timeout` without an answer. A command may have
+   * spent most of its time waiting for this connection: closing on its account would never let a slow one get to work.
+   */
+  failOverdue(now: number): void {
+    if (this.load === 0) return
+    const { timeout } = this.#settings
+    this.#giveUpAt ??= now + timeout
+    const overdue = this.#inFlight.filter(({ deadline, abandoned }) => deadline <= now && !abandoned)
+    const reason = this.#withHint(`no answer within ${timeout} ms`)
+    const error = overdue.length > 0 && this.#error('TIMEOUT', reason)
+    for (const command of overdue) command.abandon(error)
+    if (this.#giveUpAt <= now) this.close('TIMEOUT', reason)
   }
 
   close(code: MemcachedErrorCode, reason: string, cause?: unknown): void {
@@ -101,11 +120,6 @@ export class Connection {
     this.#closed = true
     this.#socket?.destroy()
     this.#events.onClose(this.#error(code, reason, cause), this.#inFlight.remove())
-  }
-
-  /** Resolves once a closed connection's socket is gone. */
-  released(): Promise<unknown> {
-    return new Promise((resolve) => (this.#socket ? this.#socket.once('close', resolve) : resolve(undefined)))
   }
 
   #encode(command: Command): void {
@@ -137,7 +151,8 @@ export class Connection {
   #answered(): Command {
     const command = this.#inFlight.shift() as Command
     if (command.writes) this.writes--
-    this.proven = true
+    this.answers++
+    this.#giveUpAt = undefined
     return command
   }
 
@@ -147,7 +162,7 @@ export class Connection {
 
   /** A server that expects another protocol, or TLS, hangs up or stays silent without saying so. */
   #withHint(reason: string): string {
-    return this.proven ? reason : `${reason} (if it is up, check the options "protocol" and "tls")`
+    return this.answers > 0 ? reason : `${reason} (if it is up, check the options "protocol" and "tls")`
   }
 }
 

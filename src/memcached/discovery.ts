@@ -49,10 +49,10 @@ export class Discovery {
     void this.#poll()
   }
 
-  close(): Promise<void> {
+  close(): Promise<unknown> {
     this.#closed = true
     clearTimeout(this.#timer)
-    return this.#endpoint.end('CLOSED', 'the client is closed')
+    return this.#endpoint.abort('CLOSED', 'the client is closed')
   }
 
   async #poll(): Promise<void> {
@@ -72,7 +72,7 @@ export class Discovery {
   async #ask(): Promise<ClusterConfig> {
     const reply =
       (await this.#endpoint.run<string | undefined>('config')) ??
-      (await this.#endpoint.get(LEGACY_KEY))?.value.toString()
+      (await this.#endpoint.run<string | undefined>('config', { wireKey: LEGACY_KEY }))
     const config = parseClusterConfig(reply ?? '')
     if (config) return config
     throw new MemcachedError('PROTOCOL', 'it gave no valid list of nodes', { server: this.#endpoint.address })

@@ -6,9 +6,12 @@ import type { Settings } from './options'
 import { PooledConnection, type Tally } from './pooled-connection'
 import type { Endpoint } from './server-list'
 
+/** Commands wait for another connection after this many were of no use, and fail at once after more. */
+const WASTED_BEFORE_REFUSAL = 2
+
 interface PoolOwner {
-  /** A deadline `wait` ms from now, which the owner will hold against `closeOverdue`. */
-  deadline(wait: number): number
+  /** Has `failOverdue` called for as long as the pool is `active`. Returns the time on the clock that it uses. */
+  watch(): number
   /** What `acquire` gives, or `load`, may have changed. */
   onChange(): void
   onLost(error: MemcachedError, unanswered: Command[]): void
@@ -73,8 +76,8 @@ export class Pool {
     this.#endpoint = { ...this.#endpoint, credentials }
   }
 
-  closeOverdue(now: number): void {
-    for (const member of this.members) member.closeIfOverdue(now)
+  failOverdue(now: number): void {
+    for (const member of this.members) member.failOverdue(now)
   }
 
   /** Replaces every connection as it drains, and forgets past failures. */
@@ -94,27 +97,29 @@ export class Pool {
     if (this.members.length >= this.#settings.pool.max || performance.now() < this.#retryAt) return false
     const member = new PooledConnection(this.#endpoint, this.#settings, this.#tally, {
       onChange: () => {
-        if (member.connection.proven) this.#failures = 0
+        if (member.record === 'served') this.#failures = 0
         this.#owner.onChange()
       },
       onClose: (error, unanswered) => this.#onClose(member, error, unanswered),
     })
     this.members = [...this.members, member]
     this.#refusal = undefined
-    void member.open(this.#owner.deadline(this.#settings.connectTimeout))
+    void member.open(this.#owner.watch() + this.#settings.connectTimeout)
     return true
   }
 
   #onClose(member: PooledConnection, error: MemcachedError, unanswered: Command[]): void {
     this.members = this.members.filter((other) => other !== member)
-    const released: Promise<unknown> = member.connection.released().then(() => this.#releasing.delete(released))
+    const released: Promise<unknown> = member.connection.released.then(() => this.#releasing.delete(released))
     this.#releasing.add(released)
-    // A connection that ends before its first answer would otherwise be reopened in a tight loop.
-    const refused = !member.wasOpen && error.code !== 'CLOSED'
-    if (refused || (member.wasOpen && !member.connection.proven && error.code !== 'TIMEOUT')) {
+    this.#refusal = undefined
+    // One that opens and then ends before its first answer would otherwise be reopened in a tight loop.
+    const wasted = member.record === 'tried' && error.code !== 'TIMEOUT'
+    if (error.code !== 'CLOSED' && (wasted || !member.wasOpen)) {
       this.#retryAt = performance.now() + backoff(++this.#failures)
+      if (!member.wasOpen || this.#failures > Math.max(this.#settings.retries, WASTED_BEFORE_REFUSAL))
+        this.#refusal = error
     }
-    if (refused) this.#refusal = error
     this.#owner.onLost(error, unanswered)
   }
 
@@ -139,12 +144,12 @@ export class Pool {
     while (this.members.length < min && this.#open());
   }
 
-  /** Nobody waits for it: if it goes unanswered, its deadline closes the connection. */
+  /** Nobody waits for it: if it goes unanswered, the silence closes the connection. */
   #probe(): Command {
     const ignore = (): void => {}
     const probe = new Command('version', ignore, ignore)
-    probe.deadline = this.#owner.deadline(this.#settings.timeout)
-    probe.retries = Infinity
+    probe.abandoned = true
+    this.#owner.watch()
     return probe
   }
 }

@@ -29,6 +29,8 @@ export class PooledConnection {
   /** It takes no more commands, and closes when it has drained. */
   retiring = false
   wasOpen = false
+  /** Whether it was ever wanted for commands, and whether it then got an answer. */
+  record: 'untried' | 'tried' | 'served' = 'untried'
   /** These three are on `performance.now()`. */
   retireAt = Infinity
   idleSince = 0
@@ -39,6 +41,8 @@ export class PooledConnection {
   readonly #events: Events
   readonly #info: ConnectionInfo
   #openBy = 0
+  /** Authentication takes one. */
+  #answersToOpen = 0
 
   constructor(endpoint: Endpoint, settings: Settings, tally: Tally, events: Events) {
     this.#endpoint = endpoint
@@ -80,6 +84,7 @@ export class PooledConnection {
     if (this.state !== 'opening') return
     this.state = 'idle'
     this.wasOpen = true
+    this.#answersToOpen = this.connection.answers
     this.idleSince = performance.now()
     const jitter = Number.isFinite(pool.lifetimeJitter) ? Math.random() * pool.lifetimeJitter : 0
     this.retireAt = this.idleSince + pool.maxLifetime + jitter
@@ -90,7 +95,8 @@ export class PooledConnection {
   /** Whether commands may be sent on it now. */
   acquire(): boolean {
     if (this.state === 'busy') return true
-    if (!this.#allows('beforeAcquire')) this.retire()
+    if (this.record === 'untried') this.record = 'tried'
+    if (!this.#allows('beforeAcquire')) this.connection.close('CONNECTION', 'beforeAcquire refused the connection')
     if (!this.usable) return false
     this.state = 'busy'
     return true
@@ -101,8 +107,8 @@ export class PooledConnection {
     if (this.state === 'opening' || this.connection.load === 0) this.connection.close('CLOSED', 'it was retired')
   }
 
-  closeIfOverdue(now: number): void {
-    if (this.state !== 'opening') this.connection.closeIfOverdue(now)
+  failOverdue(now: number): void {
+    if (this.state !== 'opening') this.connection.failOverdue(now)
     else if (this.#openBy <= now) {
       this.connection.close('CONNECTION', `not connected within ${this.#settings.connectTimeout} ms`)
     }
@@ -110,6 +116,7 @@ export class PooledConnection {
 
   #onProgress(): void {
     if (this.state === 'opening') return
+    if (this.connection.answers > this.#answersToOpen) this.record = 'served'
     if (this.connection.load === 0) {
       if (this.state === 'busy') this.#release()
       if (this.retiring) this.retire()

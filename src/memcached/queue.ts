@@ -32,12 +32,15 @@ export class Queue<T> {
     return this.#items.some((item) => item !== undefined && matches(item))
   }
 
+  filter(matches: (item: T) => boolean): T[] {
+    return this.#rest().filter(matches)
+  }
+
   /** Takes out the items that match, by default all of them. */
   remove(matches: (item: T) => boolean = () => true): T[] {
-    if (!this.some(matches)) return []
-    const items = this.#rest()
-    this.#replace(items.filter((item) => !matches(item)))
-    return items.filter(matches)
+    const removed = this.filter(matches)
+    if (removed.length > 0) this.#replace(this.filter((item) => !matches(item)))
+    return removed
   }
 
   #rest(): T[] {

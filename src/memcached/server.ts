@@ -27,7 +27,7 @@ export class Server extends KeyCommands {
     this.#settings = settings
     this.#clock = clock
     this.pool = new Pool(endpoint, settings, tally, {
-      deadline: (wait) => clock.deadline(wait, this.#watch),
+      watch: () => clock.watch(this.#watch),
       onChange: () => this.#onChange(),
       onLost: (error, unanswered) => this.#onLost(error, unanswered),
     })
@@ -46,16 +46,16 @@ export class Server extends KeyCommands {
     }
   }
 
-  /** A command that has no key. */
-  run<T>(verb: ServerVerb, expiry = 0, deadline = 0): Promise<T> {
+  /** A command for the server as a whole. */
+  run<T>(verb: ServerVerb, fields?: Partial<Pick<Command, 'wireKey' | 'expiry' | 'deadline'>>): Promise<T> {
     return new Promise((resolve, reject) => {
-      this.submit(Object.assign(new Command(verb, resolve, reject), { expiry, deadline }))
+      this.submit(Object.assign(new Command(verb, resolve, reject), fields))
     })
   }
 
   sendNow(): void {
+    if (!this.#scheduled) return
     clearImmediate(this.#scheduled)
-    this.#scheduled = undefined
     this.#send()
   }
 
@@ -75,6 +75,12 @@ export class Server extends KeyCommands {
     return this.#ending.done
   }
 
+  /** As `end`, without waiting for any answer. */
+  abort(code: MemcachedErrorCode, reason: string): Promise<unknown> {
+    this.#failQueued(this.#error(code, reason))
+    return Promise.all([this.end(code, reason), this.pool.close()])
+  }
+
   #enqueue(command: Command): void {
     this.#schedule()
     command.deadline ||= this.#turnDeadline
@@ -83,24 +89,23 @@ export class Server extends KeyCommands {
 
   #schedule(): void {
     if (this.#scheduled) return
-    this.#turnDeadline = this.#clock.deadline(this.#settings.timeout, this.#watch)
-    this.#scheduled = setImmediate(this.#endOfTurn)
+    this.#turnDeadline = this.#clock.watch(this.#watch) + this.#settings.timeout
+    this.#scheduled = setImmediate(this.#send)
   }
 
-  readonly #endOfTurn = (): void => {
+  readonly #send = (): void => {
     this.#scheduled = undefined
-    this.#send()
-  }
-
-  #send(): void {
     while (this.#queue.length > 0) {
       const connection = this.pool.acquire()
       if (!connection) break
-      connection.send(this.#queue)
+      connection.send(this.#queue, this.#turnDeadline)
     }
-    const { refusal } = this.pool
-    if (refusal) for (const command of this.#queue.remove()) command.reject(refusal)
+    this.#failQueued(this.pool.refusal)
     this.#noteIfDrained()
+  }
+
+  #failQueued(error: MemcachedError | undefined): void {
+    if (error) for (const command of this.#queue.remove()) command.reject(error)
   }
 
   #onChange(): void {
@@ -109,7 +114,8 @@ export class Server extends KeyCommands {
   }
 
   #noteIfDrained(): void {
-    if (this.#ending && this.#queue.length + this.pool.load === 0) this.#ending.onDrained()
+    if (!this.#ending || this.#queue.length > 0) return
+    if (!this.pool.members.some(({ wasOpen, connection }) => wasOpen && connection.awaited)) this.#ending.onDrained()
   }
 
   #onLost(error: MemcachedError, unanswered: Command[]): void {
@@ -120,12 +126,12 @@ export class Server extends KeyCommands {
     })
     this.#queue.unshift(again)
     // Those waiting learn of a refusal even if the event loop is held up until it is time for another attempt.
-    if (this.pool.refusal) for (const command of this.#queue.remove()) command.reject(error)
+    this.#failQueued(this.pool.refusal)
     this.#onChange()
   }
 
   readonly #watch = (now: number): boolean => {
-    this.pool.closeOverdue(now)
+    this.pool.failOverdue(now)
     const overdue = this.#queue.remove(({ deadline }) => deadline <= now)
     if (overdue.length > 0) {
       const error = this.#error('TIMEOUT', `no answer within ${this.#settings.timeout} ms`)
@@ -143,6 +149,7 @@ export class Server extends KeyCommands {
 
 /** `place` is the command's place among those that the lost connection left unanswered. */
 function mayRepeat(command: Command, { code }: MemcachedError, place: number): boolean {
+  if (command.abandoned) return false
   if (code === 'CONNECTION') return command.repeatable
   // The first is the one whose reply made no sense, and would again.
   if (code === 'PROTOCOL' && place === 0) return false

@@ -79,6 +79,8 @@ export class BinaryDecoder implements Decoder {
       }
       at = this.#body.read(chunk, this.#readHead(chunk, at, end), end)
       if (this.#headFilled < this.#headLength || !this.#body.done) return
+      // What follows is the only witness that the reply was as long as it said.
+      if (at < end && chunk[at] !== REPLY_MAGIC) throw mismatch(this.#command)
       this.#finish(this.#command)
       this.#command = undefined
       this.#headFilled = 0
@@ -113,7 +115,7 @@ export class BinaryDecoder implements Decoder {
     this.#status = status
     this.#keyLength = keyLength
     this.#headLength = HEADER_BYTES + extrasLength
-    this.#body.begin(length, isItem ? command.target : undefined)
+    this.#body.begin(length, isItem ? command : undefined)
     return command
   }
 

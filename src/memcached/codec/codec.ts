@@ -25,7 +25,6 @@ export class BrokenStream extends Error {
   }
 }
 
-/** One protocol, with the state of one connection. */
 export interface Encoder {
   encode(command: Command, outbox: Outbox): void
 }

@@ -89,7 +89,8 @@ export class TextDecoder implements Decoder {
     }
     this.#partialLine = ''
     if (this.#config !== undefined) this.#onConfigLine(line.trim(), command)
-    else if (line.endsWith('\r') || command.verb === 'config') this.#onLine(line.replace(/\r$/, ''), command)
+    else if (line.endsWith('\r')) this.#onLine(line.slice(0, -1), command)
+    else if (command.verb === 'config') this.#onLine(line, command)
     else throw mismatch(command)
     return stop + 1
   }
@@ -110,7 +111,7 @@ export class TextDecoder implements Decoder {
   #beginItem(line: string, command: Command): void {
     const parts = VALUE_LINE.exec(line)
     if (!parts || parts[1] !== command.wireKey || Number(parts[2]) > 0xffffffff) throw mismatch(command)
-    this.#value.begin(Number(parts[3]), command.target)
+    this.#value.begin(Number(parts[3]), command)
     this.#flags = Number(parts[2])
     this.#cas = BigInt(parts[4] as string)
     this.#endRead = 0

@@ -29,7 +29,7 @@ export const textEncoder: Encoder = {
         outbox.latin1(verb)
         break
       case 'config':
-        outbox.latin1('config get cluster')
+        outbox.latin1(key ? `get ${key}` : 'config get cluster')
         break
       case 'auth':
         // A server without authentication takes this for a real `set`: expired from the start, no one can read it.

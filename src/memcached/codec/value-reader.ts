@@ -1,4 +1,4 @@
-import { MAX_VALUE_BYTES, NO_BYTES } from '../command'
+import { type Command, MAX_VALUE_BYTES, NO_BYTES } from '../command'
 import { BrokenStream, type Unanswered } from './codec'
 
 /** What a reply may make us allocate on its word alone. Beyond it, room grows with the bytes that really arrive. */
@@ -7,7 +7,8 @@ const TRUSTED_BYTES = 1024 * 1024
 /** Copies one value out of the chunks that it arrives in. */
 export class ValueReader {
   #bytes: Buffer = NO_BYTES
-  #target: Buffer | undefined
+  /** Asked for its target on every read, because a command that is abandoned takes it back. */
+  #owner: Pick<Command, 'target'> | undefined
   #length = 0
   #filled = 0
 
@@ -15,23 +16,24 @@ export class ValueReader {
     return this.#filled === this.#length
   }
 
-  begin(length: number, target: Buffer | undefined): void {
+  begin(length: number, owner?: Pick<Command, 'target'>): void {
     if (length > MAX_VALUE_BYTES) throw new BrokenStream('it announced a value larger than any memcached stores')
     this.#length = length
     this.#filled = 0
-    this.#target = target
-    if (!target) this.#bytes = length === 0 ? Buffer.alloc(0) : Buffer.allocUnsafe(Math.min(length, TRUSTED_BYTES))
+    this.#owner = owner
+    if (!owner?.target) this.#bytes = Buffer.allocUnsafe(Math.min(length, TRUSTED_BYTES))
   }
 
   /** Reads from `start` up to `end` at most, and returns where it stopped. */
   read(chunk: Buffer, start: number, end: number): number {
     const stop = Math.min(end, start + this.#length - this.#filled)
     const filled = this.#filled + stop - start
-    if (!this.#target) {
+    const target = this.#owner?.target
+    if (!target) {
       if (filled > this.#bytes.length) this.#grow(filled)
       chunk.copy(this.#bytes, this.#filled, start, stop)
-    } else if (this.#length <= this.#target.length) {
-      chunk.copy(this.#target, this.#filled, start, stop)
+    } else if (this.#length <= target.length) {
+      chunk.copy(target, this.#filled, start, stop)
     }
     this.#filled = filled
     return stop
@@ -45,8 +47,8 @@ export class ValueReader {
 
   /** Settles the `get` that the value belongs to. */
   deliver(unanswered: Unanswered, flags: number, cas: bigint): void {
-    const target = this.#target
-    this.#target = undefined
+    const target = this.#owner?.target
+    this.#owner = undefined
     if (!target) unanswered.resolve({ value: this.take(), flags, cas })
     else if (this.#length <= target.length) unanswered.resolve(this.#length)
     else unanswered.reject('TOO_LARGE', `the value has ${this.#length} bytes and the target only ${target.length}`)
