@@ -77,7 +77,7 @@ export class Connection {
     this.released = new Promise((resolve) => socket.once('close', resolve))
     socket.setNoDelay(true).setKeepAlive(true, KEEP_ALIVE_MS)
     socket.on('drain', () => this.#events.onProgress())
-    socket.on('error', (error) => this.close('CONNECTION', explain(error), error))
+    socket.on('error', (error) => this.close('CONNECTION', this.#explain(error), error))
     socket.on('end', () => this.close('CONNECTION', this.#withHint('it closed the connection')))
     await new Promise((resolve) => socket.once(tls ? 'secureConnect' : 'connect', resolve))
     if (!credentials || this.#closed) return
@@ -160,6 +160,12 @@ export class Connection {
     return new MemcachedError(code, reason, { server: this.#endpoint.address, cause })
   }
 
+  #explain({ code, message }: NodeJS.ErrnoException): string {
+    // When every address of a name refuses, Node's error has a code and no message.
+    const reason = message.trim() || String(code)
+    return code === 'ECONNRESET' || code === 'EPIPE' ? this.#withHint(reason) : reason
+  }
+
   /** A server that expects another protocol, or TLS, hangs up or stays silent without saying so. */
   #withHint(reason: string): string {
     return this.answers > 0 ? reason : `${reason} (if it is up, check the options "protocol" and "tls")`
@@ -172,9 +178,4 @@ function dial({ socket }: Endpoint, tls: ConnectionOptions | undefined, onread: 
   // Node sends no server name unless told to, and services that share an address need it.
   const servername = 'host' in socket && !isIP(socket.host) ? socket.host : undefined
   return connectTls({ servername, ...tls, ...options })
-}
-
-/** When every address of a name refuses, Node's error has a code and no message. */
-function explain(error: NodeJS.ErrnoException): string {
-  return error.message.trim() || String(error.code)
 }

@@ -1,0 +1,45 @@
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { onTestFinished } from 'vitest'
+import { end, tether } from '../../../scripts/child.mjs'
+import { accepts, freePort } from '../../support/memcached'
+import { until } from '../../support/until'
+
+/** A folder that is removed with the test. Returns a function from a name to its path there, which writes any `content`. */
+export function scratch() {
+  const folder = mkdtempSync(join(tmpdir(), 'dogpile-'))
+  onTestFinished(() => rmSync(folder, { recursive: true }))
+  return (name, content) => {
+    if (content !== undefined) writeFileSync(join(folder, name), content)
+    return join(folder, name)
+  }
+}
+
+/** Runs `program` until the test ends. A missing one fails the test. */
+export async function run(program, args) {
+  const child = spawn(program, args, { stdio: 'ignore', env: { PATH: `${process.env.PATH}:/usr/sbin` } })
+  tether(child)
+  await once(child, 'spawn')
+  onTestFinished(() => end(child))
+}
+
+/** A real twemproxy. Each of `backends` is `{ address, weight?, label? }`. Resolves with its address. */
+export async function startTwemproxy(backends) {
+  const [port, statsPort] = await Promise.all([freePort(), freePort()])
+  const config = [
+    'pool:',
+    `  listen: 127.0.0.1:${port}`,
+    '  hash: md5',
+    '  distribution: ketama',
+    '  auto_eject_hosts: false',
+    '  servers:',
+    ...backends.map(({ address, weight = 1, label = '' }) => `    - ${address}:${weight} ${label}`),
+  ]
+  const file = scratch()('twemproxy.yml', config.join('\n'))
+  await run('nutcracker', ['-c', file, '-a', '127.0.0.1', '-s', String(statsPort)])
+  await until(() => accepts(port))
+  return `127.0.0.1:${port}`
+}
