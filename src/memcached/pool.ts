@@ -117,8 +117,8 @@ export class Pool {
     const wasted = member.record === 'tried' && error.code !== 'TIMEOUT'
     if (error.code !== 'CLOSED' && (wasted || !member.wasOpen)) {
       this.#retryAt = performance.now() + backoff(++this.#failures)
-      if (!member.wasOpen || this.#failures > Math.max(this.#settings.retries, WASTED_BEFORE_REFUSAL))
-        this.#refusal = error
+      const patience = member.wasOpen ? Math.max(this.#settings.retries, WASTED_BEFORE_REFUSAL) : 0
+      if (this.#failures > patience) this.#refusal = error
     }
     this.#owner.onLost(error, unanswered)
   }

@@ -68,6 +68,11 @@ test('a dead server behind twemproxy fails its own keys with SERVER', async () =
   expect(new Set(codes)).toEqual(new Set(['ok', 'SERVER']))
 })
 
+test('twemproxy hangs up on flush and serverStats', async () => {
+  const { client } = await proxied()
+  expect([await codeOf(client.flush()), await codeOf(client.serverStats())]).toEqual(['CONNECTION', 'CONNECTION'])
+})
+
 test('the binary protocol fails through twemproxy, with a pointer to the option', async () => {
   const { client } = await proxied({ protocol: 'binary' })
   await expect(client.get('key')).rejects.toThrow('"protocol"')
