@@ -1,0 +1,44 @@
+import type { FastifyReply } from 'fastify'
+import type { HeldReply } from './held-reply'
+
+export interface Exits {
+  /** The response leaves by a way that can't be stored. Resolves once the cache knows. */
+  escaped(way: string): Promise<unknown>
+  /** The client has left, and there is no telling whether the handler will still answer. */
+  abandoned(): void
+  /** Resolves when the generation is over, whichever way. */
+  readonly ended: Promise<unknown>
+}
+
+/** Watches the ways out of a handler that pass no `onSend` hook of its route. Each must let go of the lock. */
+export function watchExits(reply: FastifyReply, held: HeldReply, patience: number, exits: Exits): void {
+  const { raw } = reply
+  before(reply, 'hijack', () => exits.escaped('hijack'))
+  before(reply, 'trailer', () => exits.escaped('trailer'))
+  before(raw, 'writeHead', () => exits.escaped('raw'))
+
+  const { callNotFound } = reply
+  reply.callNotFound = () => {
+    // Held, so that the client can't be back before the old page is gone.
+    held.hold(
+      () => exits.escaped('not-found'),
+      () => callNotFound.call(reply),
+    )
+    return reply
+  }
+
+  raw.once('close', () => {
+    if (raw.writableEnded) return void exits.escaped('raw')
+    // A handler with a promise is waited for. One without may have seen the client leave and dropped the work.
+    const timer = setInterval(() => held.detached && exits.abandoned(), patience).unref()
+    void exits.ended.finally(() => clearInterval(timer))
+  })
+}
+
+function before<Name extends string>(target: Record<Name, unknown>, name: Name, notice: () => unknown): void {
+  const method = target[name] as (...values: unknown[]) => unknown
+  target[name] = function (this: unknown, ...values: unknown[]): unknown {
+    notice()
+    return method.apply(this, values)
+  }
+}

@@ -1,0 +1,60 @@
+import type { FastifyReply } from 'fastify'
+import { contextOf, type Done } from '../internals'
+
+export function clientLeft({ request }: FastifyReply): boolean {
+  return request.raw.aborted || request.raw.socket?.destroyed === true
+}
+
+/** Whether something else, such as `handlerTimeout`, has answered the request or begun to. */
+export function answeredElsewhere(reply: FastifyReply): boolean {
+  const { request } = reply
+  if (reply.sent) return true
+  return Boolean(contextOf(request).handlerTimeout) && request.signal.reason?.code === 'FST_ERR_HANDLER_TIMEOUT'
+}
+
+/**
+ * A reply that can be held between two `onSend` hooks. Held, it counts as sent, as it would be without us: otherwise a
+ * handler that sends and then returns or throws would send a second time.
+ */
+export class HeldReply {
+  /** Set once the handler's end says nothing about the reply's: it sends from a callback, or awaits the reply. */
+  detached = false
+  private held = false
+  private begun = false
+
+  constructor(private readonly reply: FastifyReply) {
+    const inherited = Object.getPrototypeOf(reply) as FastifyReply
+    const then: FastifyReply['then'] = (fulfilled, rejected) => {
+      // Whoever awaits the reply waits for its real end, perhaps to delete the file that it streams.
+      const { held } = this
+      this.held = false
+      this.detached = true
+      inherited.then.call(reply, fulfilled, rejected)
+      this.held = held
+    }
+    Object.defineProperties(reply, {
+      sent: { configurable: true, get: () => this.held || Reflect.get(inherited, 'sent', reply) },
+      // biome-ignore lint/suspicious/noThenProperty: a reply is a thenable already
+      then: { configurable: true, writable: true, value: then },
+    })
+  }
+
+  /** Settles as Fastify expects of a handler that returned `returned`, but never asks it for a second, empty response. */
+  async outcomeOf(returned: unknown): Promise<unknown> {
+    const payload = await (returned === undefined ? this.reply : returned)
+    return payload === undefined && (this.begun || clientLeft(this.reply)) ? this.reply : payload
+  }
+
+  /** Holds the reply until `work` has made the payload, then lets the hooks go on. */
+  hold(work: () => Promise<unknown>, done: Done): void {
+    this.begun = true
+    this.held = true
+    work()
+      .finally(() => {
+        this.held = false
+      })
+      .then((payload) => done(null, payload))
+      .catch(done)
+      .catch((err: unknown) => this.reply.log.error({ err }, 'dogpile: the response could not be sent'))
+  }
+}

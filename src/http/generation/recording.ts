@@ -1,0 +1,202 @@
+import { Readable } from 'node:stream'
+import type { FastifyReply } from 'fastify'
+import type { Generation, Product, Result } from '../../cache/job'
+import type { CachedRoute } from '../cached-route'
+import { type Done, type Tap, tapResponse } from '../internals'
+import { describeResult, forwarded, remaining, setAge, setCacheStatus } from '../protocol/cache-status'
+import { answerNotModified } from '../protocol/conditional'
+import { fieldText } from '../protocol/fields'
+import { restoreHeaders } from '../response/header-changes'
+import { replay } from '../response/replay'
+import type { Replayable, StoredResponse } from '../response/stored-response'
+import { disguise } from './disguise'
+import { Draft } from './draft'
+import { type Exits, watchExits } from './exits'
+import { hasFailed, sharedError, type Thrown } from './failure'
+import { clientLeft, HeldReply } from './held-reply'
+import { collect, discard, isStream, unwrap } from './payload'
+
+/** How the cache's `get` ended. Undefined if it failed. */
+type Outcome = Result<StoredResponse> | undefined
+
+/**
+ * One run of a handler for the cache. The response takes its usual way through Fastify, errors included, and is held
+ * twice: before the `onSend` hooks, to take the body, and after them, when it is known whether one set a cookie.
+ */
+export class Recording implements Tap, Exits {
+  readonly product: Promise<Product | undefined>
+  readonly ended: Promise<Outcome>
+  /** Told how `get` ended. */
+  conclude!: (outcome: Outcome) => void
+  private settle: ((product: Product | undefined | Promise<never>) => void) | undefined
+  private readonly held: HeldReply
+  private readonly draft: Draft
+  private undisguise: (() => void) | undefined
+  private thrown: Thrown | undefined
+  private response: Replayable | undefined
+
+  constructor(
+    private readonly route: CachedRoute,
+    private readonly reply: FastifyReply,
+    private readonly generation: Generation<StoredResponse>,
+    private readonly isVariant: boolean,
+  ) {
+    this.product = new Promise((resolve) => {
+      this.settle = resolve
+    })
+    this.ended = new Promise((resolve) => {
+      this.conclude = resolve
+    })
+    this.held = new HeldReply(reply)
+    this.draft = new Draft(route, reply, generation)
+  }
+
+  /** Settles as a handler's promise does. */
+  async run(handler: () => unknown): Promise<unknown> {
+    const { route, reply, held } = this
+    try {
+      tapResponse(reply.request, this)
+    } catch (error) {
+      this.abandoned()
+      throw error
+    }
+    watchExits(reply, held, route.policy.leaseTime, this)
+    this.undisguise = disguise(route, reply.request, this.draft.validators)
+    return held.outcomeOf(handler())
+  }
+
+  onError(error: unknown): void {
+    this.thrown = { error }
+    // A handler that follows `request.signal` throws because its client left. That is nobody else's failure.
+    if (clientLeft(this.reply)) this.abandoned()
+  }
+
+  beforeOnSend(payload: unknown, done: Done): void {
+    const { undisguise } = this
+    this.undisguise = undefined
+    undisguise?.()
+    if (undisguise && this.settle) {
+      this.held.hold(() => this.capture(payload), done)
+      return
+    }
+    // Either the generation is over, or this is a second response: a hook failed on the first.
+    void this.escaped('hook')
+    done()
+  }
+
+  afterOnSend(payload: unknown, done: Done): void {
+    const { reply, response } = this
+    // Hooks can't pass "no payload" on, and Fastify would give the empty one a length.
+    const final = reply.statusCode === 304 && payload === '' ? null : payload
+    if (final === null) reply.removeHeader('content-length')
+    if (response && this.settle) this.held.hold(() => this.store(response).then(() => final), done)
+    else done(null, final)
+  }
+
+  escaped(way: string): Promise<unknown> {
+    const { settle, thrown } = this
+    if (!settle) return this.ended
+    return thrown && hasFailed(this.reply.statusCode, thrown) ? this.fail(this.reply.statusCode) : this.withhold(way)
+  }
+
+  abandoned(): void {
+    void this.end(undefined)
+  }
+
+  private async capture(original: unknown): Promise<unknown> {
+    const { route, reply, draft, thrown, generation } = this
+    let payload: unknown
+    try {
+      payload = draft.take(unwrap(reply, original))
+      const { statusCode } = reply
+      if (hasFailed(statusCode, thrown) && (thrown || !draft.isStorableFailure())) {
+        return await this.standIn(statusCode, payload)
+      }
+      // What an error handler makes of an error is a page only if it is an error page.
+      const refusal = thrown && statusCode < 400 ? 'error' : draft.earlyRefusal(isStream(payload))
+      if (refusal) return await this.passOn(refusal, payload)
+      if (isStream(payload)) {
+        payload = await collect(payload, route.cache.maxValueBytes, generation.signal)
+        if (payload instanceof Buffer) draft.checkLength(payload)
+      }
+    } catch (error) {
+      // The stream broke. The error handler must not inherit the headers of the page that it was to be.
+      restoreHeaders(reply, draft.before)
+      this.thrown = { error }
+      const standIn = await this.standIn(500, undefined)
+      if (standIn === undefined) throw error
+      return standIn
+    }
+    this.response = draft.complete(payload)
+    if (!this.response) return this.passOn('body', payload)
+    restoreHeaders(reply, draft.before)
+    return (await replay(route, reply, this.response, () => {})) ?? ''
+  }
+
+  private async store(response: Replayable): Promise<void> {
+    const product = this.draft.product(response)
+    if (typeof product === 'string') return this.withhold(product)
+    const outcome = await this.end(product)
+    if (outcome?.outcome !== 'generated') return this.label(this.forwarded())
+    const { entry } = outcome
+    entry?.value.body.adopt(response.body, (bytes) => this.route.cache.charge(entry, bytes))
+    this.label(describeResult(outcome, Date.now(), this.isVariant))
+  }
+
+  /** Sends the handler's own response to its own client, as the client asked for it. */
+  private async passOn(refusal: string, payload: unknown): Promise<unknown> {
+    const { reply } = this
+    await this.withhold(refusal)
+    if (answerNotModified(reply)) {
+      discard(payload)
+      return ''
+    }
+    if (reply.request.method !== 'HEAD' || !isStream(payload)) return payload
+    discard(payload)
+    return Readable.from([])
+  }
+
+  /** Fails the generation. Resolves with the old response's payload if it may stand in, else with `payload`. */
+  private async standIn(status: number, payload: unknown): Promise<unknown> {
+    const { route, reply } = this
+    const outcome = await this.fail(status)
+    if (outcome?.outcome !== 'stale' && outcome?.outcome !== 'fresh') {
+      this.label(this.forwarded())
+      return payload
+    }
+    const { entry } = outcome
+    const now = Date.now()
+    discard(payload)
+    restoreHeaders(reply, this.draft.before)
+    const old = await replay(route, reply, entry.value, (bytes) => route.cache.charge(entry, bytes))
+    setAge(reply, entry, now, entry.value.terms.age)
+    this.label(`fwd=stale; fwd-status=${status}${remaining(entry, now)}`)
+    return old ?? ''
+  }
+
+  private async withhold(refusal: string): Promise<void> {
+    this.draft.refused(refusal)
+    this.label(`${this.forwarded()}; detail=${refusal}`)
+    await this.end({ body: undefined, use: 'withhold' })
+  }
+
+  private fail(status: number): Promise<Outcome> {
+    if (!this.settle || clientLeft(this.reply)) return this.end(undefined)
+    return this.end(Promise.reject(sharedError(status, this.thrown)))
+  }
+
+  /** The one way that a generation ends. Only the first call counts. */
+  private end(product: Product | undefined | Promise<never>): Promise<Outcome> {
+    this.settle?.(product)
+    this.settle = undefined
+    return this.ended
+  }
+
+  private forwarded(): string {
+    return forwarded(this.generation.previous !== undefined, this.isVariant)
+  }
+
+  private label(parameters: string): void {
+    setCacheStatus(this.reply, parameters, fieldText(this.reply.getHeader('cache-status')))
+  }
+}

@@ -1,0 +1,91 @@
+/**
+ * All that this plugin uses of Fastify beyond its documented interface. A response must be seen before every `onSend`
+ * hook and again after the last, and Fastify offers neither place; nor does it list the routes declared so far.
+ */
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+
+export type Done = (error?: unknown, payload?: unknown) => void
+type Hook = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done) => void
+
+/** What a route's requests share. Fastify reads the hooks from here each time it runs them. */
+interface RouteContext {
+  readonly onSend: readonly Hook[] | null
+  readonly onError: readonly Hook[] | null
+  readonly handlerTimeout?: number
+  readonly config: { readonly url: string }
+}
+
+/** Sees one request's response at both ends of its `onSend` hooks. */
+export interface Tap {
+  beforeOnSend?(payload: unknown, done: Done): void
+  afterOnSend(payload: unknown, done: Done): void
+  onError?(error: unknown): void
+}
+
+let contextKey: symbol | undefined
+const taps = new WeakMap<FastifyRequest, Tap>()
+const tappedContexts = new WeakMap<RouteContext, RouteContext>()
+
+function contextKeyOf(request: FastifyRequest): symbol {
+  if (contextKey === undefined || !(contextKey in request)) {
+    contextKey = Object.getOwnPropertySymbols(request).find((key) => key.description === 'fastify.context')
+    if (contextKey === undefined) throw new Error('fastify-dogpile cannot cache routes on this version of Fastify')
+  }
+  return contextKey
+}
+
+export function contextOf(request: FastifyRequest): RouteContext {
+  return (request as unknown as Record<symbol, RouteContext>)[contextKeyOf(request)] as RouteContext
+}
+
+const first: Hook = (request, _reply, payload, done) => {
+  const tap = taps.get(request)
+  if (tap?.beforeOnSend) tap.beforeOnSend(payload, done)
+  else done()
+}
+
+const last: Hook = (request, _reply, payload, done) => taps.get(request)?.afterOnSend(payload, done)
+
+const onError: Hook = (request, _reply, error, done) => {
+  taps.get(request)?.onError?.(error)
+  done()
+}
+
+/** Gives this one request a copy of its route's context, so that hits run no hook of ours at all. */
+export function tapResponse(request: FastifyRequest, tap: Tap): void {
+  const context = contextOf(request)
+  const tapped = tappedContexts.get(context) ?? {
+    ...context,
+    onSend: [first, ...(context.onSend ?? []), last],
+    onError: [onError, ...(context.onError ?? [])],
+  }
+  tappedContexts.set(context, tapped)
+  taps.set(request, tap)
+  Reflect.set(request, contextKeyOf(request), tapped)
+}
+
+/** The config of every GET route so far. The router shows its routes only to the function that labels them. */
+export function declaredConfigs(app: FastifyInstance): RouteContext['config'][] {
+  const configs: RouteContext['config'][] = []
+  const collect = (route: { store: RouteContext }): object => {
+    configs.push(route.store.config)
+    return {}
+  }
+  const options = { method: 'GET', includeMeta: true } as const
+  app.printRoutes(Object.defineProperty(options, 'buildPrettyMeta', { get: () => collect, set: () => {} }))
+  return configs
+}
+
+const NO_RESPONSE = { raw: { value: { removeHeader: () => {} } } }
+
+/** Node takes `removeHeader` as an order to write no Date or framing of its own, so it is told only if it has to be. */
+export function dropHeader(reply: FastifyReply, name: string): void {
+  if (reply.raw.hasHeader(name)) reply.raw.removeHeader(name)
+  reply.removeHeader.call(Object.create(reply, NO_RESPONSE), name)
+}
+
+/** The objects behind `request.headers`: a custom validator, or a hook that assigns to it, adds the second. */
+export function headerStores(request: FastifyRequest): Record<string, unknown>[] {
+  const added = Reflect.get(request, 'additionalHeaders') as Record<string, unknown> | undefined
+  return added ? [request.raw.headers, added] : [request.raw.headers]
+}

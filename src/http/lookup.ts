@@ -1,0 +1,107 @@
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { Subject } from '../cache/events'
+import type { Entry, Generation, Job, Product, Result } from '../cache/job'
+import { type Policy, tagList } from '../cache/policy'
+import type { CachedRoute } from './cached-route'
+import { answeredElsewhere, clientLeft } from './generation/held-reply'
+import { Recording } from './generation/recording'
+import { describeResult, setAge, setCacheStatus } from './protocol/cache-status'
+import { groupsOf } from './request/groups'
+import { keyPart } from './request/route-key'
+import { variantOf } from './request/variant'
+import { canAnswerRange, replay } from './response/replay'
+import { StoredResponse } from './response/stored-response'
+
+export type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
+
+/** One request to a cached route, as the cache sees it. */
+export class Lookup implements Job<StoredResponse> {
+  readonly policy: Policy
+  readonly subject: Subject
+  /** The key of this request's variant, once the entry under `key` has proved to be another's. */
+  private variantKey: string | undefined
+  private recording: Recording | undefined
+  private answer: ((payload: unknown) => void) | undefined
+
+  constructor(
+    readonly key: string,
+    private readonly route: CachedRoute,
+    private readonly reply: FastifyReply,
+    private readonly handler: () => unknown,
+  ) {
+    this.policy = route.policy
+    this.subject = route.subject
+  }
+
+  /** Settles as a handler's promise does. Once the handler has been called, only it answers the request. */
+  respond(): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      this.answer = resolve
+      this.route.cache.get(this).then(
+        (result) => {
+          if (this.recording) return this.recording.conclude(result)
+          try {
+            resolve(this.serve(result))
+          } catch (error) {
+            reject(error)
+          }
+        },
+        (error: unknown) => (this.recording ? this.recording.conclude(undefined) : reject(error)),
+      )
+    })
+  }
+
+  /** Answers from a fresh entry, or else by `otherwise`. */
+  async respondIfFresh(otherwise: () => unknown): Promise<unknown> {
+    const { route, reply } = this
+    const entry = await route.cache.peek(this)
+    if (!entry || entry.staleAt <= Date.now() || !canAnswerRange(route, reply, entry.value)) {
+      return answeredElsewhere(reply) ? reply : otherwise()
+    }
+    route.cache.events.hit.emit(this.subject)
+    return this.serve({ outcome: 'fresh', entry })
+  }
+
+  tags(): readonly string[] {
+    const { tags } = this.route.settings
+    return typeof tags === 'function' ? tagList(tags(this.reply.request), 'config.cache.tags()') : []
+  }
+
+  groups(): readonly string[] {
+    return groupsOf(this.route, this.reply.request)
+  }
+
+  open(body: Buffer): StoredResponse {
+    return new StoredResponse(body)
+  }
+
+  elsewhere(response: StoredResponse): string | undefined {
+    const { vary } = response.terms
+    if (vary.length === 0 || this.recording) return undefined
+    const variant = variantOf(this.reply.request, vary)
+    if (response.fits(variant)) return undefined
+    // Keys only grow, so responses that disagree on what they vary by can't send a request round in a circle.
+    this.variantKey = `+${keyPart(variant)}${this.variantKey ?? this.key}`
+    return this.variantKey
+  }
+
+  async generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
+    const { route, reply } = this
+    if (clientLeft(reply) || answeredElsewhere(reply)) return undefined
+    this.recording = new Recording(route, reply, generation, this.variantKey !== undefined)
+    this.answer?.(this.recording.run(this.handler))
+    return this.recording.product
+  }
+
+  private serve(result: Result<StoredResponse>): unknown {
+    const { route, reply } = this
+    const entry: Entry<StoredResponse> | undefined = result.entry
+    if (!entry || answeredElsewhere(reply)) return reply
+    const { value } = entry
+    const now = Date.now()
+    const payload = replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
+    setAge(reply, entry, now, value.terms.age)
+    setCacheStatus(reply, describeResult(result, now, this.variantKey !== undefined), value.upstreamStatus)
+    return payload
+  }
+}

@@ -1,0 +1,33 @@
+import type { FastifyReply } from 'fastify'
+import type { Entry, Result } from '../../cache/job'
+
+/** How this cache names itself in `Cache-Status` and to an origin. */
+export const CACHE_NAME = 'dogpile'
+
+/** RFC 9211 lists caches from the origin outwards, so ours goes after what the handler passed on. */
+export function setCacheStatus(reply: FastifyReply, parameters: string, upstream = ''): void {
+  reply.header(
+    'cache-status',
+    upstream === '' ? `${CACHE_NAME}; ${parameters}` : `${upstream}, ${CACHE_NAME}; ${parameters}`,
+  )
+}
+
+export function forwarded(hadOld: boolean, variant: boolean): string {
+  return hadOld ? 'fwd=stale' : variant ? 'fwd=vary-miss' : 'fwd=uri-miss'
+}
+
+/** The `ttl` parameter: negative once stale, and left out for what never expires. */
+export function remaining({ staleAt }: Entry<unknown>, now: number): string {
+  return staleAt === Infinity ? '' : `; ttl=${Math.floor((staleAt - now) / 1000)}`
+}
+
+export function describeResult(result: Result<unknown>, now: number, variant = false): string {
+  if (result.outcome === 'generated') return forwarded(result.hadOld, variant) + (result.stored ? '; stored' : '')
+  if (result.outcome === 'waited') return `${forwarded(result.hadOld, variant)}; collapsed`
+  return `hit${remaining(result.entry, now)}`
+}
+
+/** `initialAge` is how old the response already was when it was generated. */
+export function setAge(reply: FastifyReply, entry: Entry<unknown>, now: number, initialAge = 0): void {
+  reply.header('age', `${Math.floor((Math.max(0, now - entry.createdAt) + initialAge) / 1000)}`)
+}

@@ -1,0 +1,66 @@
+/** A header's value as Node and Fastify hold it. */
+export type FieldValue = string | number | readonly (string | number)[] | undefined
+
+/** Headers by lower-case name. */
+export type Fields = Readonly<Record<string, FieldValue>>
+
+const MEMBER = /(?:[^,"]+|"(?:[^"\\]|\\.)*"?)+/g
+const DAY = '(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*'
+const CLOCK = String.raw`\d\d:\d\d:\d\d`
+const GMT_DATE = new RegExp(String.raw`^${DAY}, \d\d[ -][a-z]{3}[ -](?:\d\d){1,2} ${CLOCK} GMT$`, 'i')
+const ASCTIME_DATE = new RegExp(String.raw`^${DAY} [a-z]{3} [ \d]\d ${CLOCK} \d{4}$`, 'i')
+
+/** A repeated header means the same as its lines joined by commas. */
+export function fieldText(value: FieldValue): string {
+  return typeof value === 'object' ? value.join(', ') : String(value ?? '')
+}
+
+/** The members of a list. A comma inside quotes separates nothing. */
+export function members(value: FieldValue): string[] {
+  return (fieldText(value).match(MEMBER) ?? []).map((member) => member.trim()).filter((member) => member !== '')
+}
+
+/** The members of a list of case-insensitive names. */
+export function tokens(value: FieldValue): string[] {
+  return members(value).map((member) => member.toLowerCase())
+}
+
+/** Directives such as Cache-Control's, by lower-case name, with their arguments unquoted. The first of a name counts. */
+export function directives(value: FieldValue): Map<string, string> {
+  const found = new Map<string, string>()
+  for (const member of tokens(value)) {
+    const [name = '', argument = ''] = member.split('=', 2).map((part) => part.trim())
+    if (!found.has(name)) found.set(name, argument.replace(/^"(.*)"$/, '$1'))
+  }
+  return found
+}
+
+/** Milliseconds since the epoch, for the three forms of RFC 9110 §5.6.7 only: `Date.parse` finds a date in `'0'`. */
+export function httpDate(value: FieldValue): number | undefined {
+  const text = fieldText(value).trim()
+  const time = GMT_DATE.test(text) ? Date.parse(text) : ASCTIME_DATE.test(text) ? Date.parse(`${text} GMT`) : Number.NaN
+  return Number.isNaN(time) ? undefined : time
+}
+
+/** A count of seconds, in milliseconds, capped as RFC 9111 §1.2.2 says. */
+export function deltaSeconds(text: string | undefined): number | undefined {
+  return text !== undefined && /^\d+$/.test(text) ? Math.min(Number(text), 2 ** 31) * 1000 : undefined
+}
+
+const HOP_BY_HOP = [
+  'connection',
+  'keep-alive',
+  'proxy-authenticate',
+  'proxy-authentication-info',
+  'proxy-authorization',
+  'proxy-connection',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+]
+
+/** The headers that describe one connection, not the response (RFC 9111 §3.1). */
+export function hopByHop(connection: FieldValue): Set<string> {
+  return new Set([...HOP_BY_HOP, ...tokens(connection)])
+}

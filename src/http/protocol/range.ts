@@ -1,0 +1,8 @@
+/** The one span of a body that a `Range` header asks for, `end` excluded. Undefined for several, or for none in it. */
+export function singleRange(range: string, length: number): { start: number; end: number } | undefined {
+  const [, first, last] = /^bytes=(\d*)-(\d*)$/i.exec(range.trim()) ?? []
+  if (!first && !last) return undefined
+  const start = first ? Number(first) : Math.max(0, length - Number(last))
+  const end = first && last ? Math.min(length, Number(last) + 1) : length
+  return start < end ? { start, end } : undefined
+}

@@ -1,0 +1,45 @@
+import type { FastifyRequest } from 'fastify'
+import { canonicalKey } from '../../cache/key'
+import type { CachedRoute } from '../cached-route'
+import { hostOf, sentHeader } from './sent-headers'
+
+/** Each part carries its length, so that nothing a client sends can pass for the next part. */
+export function keyPart(text: string | undefined): string {
+  return text === undefined ? '-' : `${text.length}:${text}`
+}
+
+/** The key of a request's response, or why it has none. */
+export function routeKey(route: CachedRoute, request: FastifyRequest): string | { readonly bypass: string } {
+  const { key, query, user } = route.settings
+  let built = route.id + keyPart(request.protocol) + keyPart(hostOf(request))
+  if (user) {
+    const id = user(request)
+    if (typeof id === 'string' ? id === '' : !Number.isFinite(id)) return { bypass: 'user' }
+    built += keyPart(String(id))
+  }
+  for (const name of route.vary) built += keyPart(sentHeader(request, name))
+  if (key) return built + canonicalKey(key(request))
+
+  // `rewriteUrl` may send one URL to different places, and the handler can see both.
+  const { url } = request
+  const original = (request.raw as { originalUrl?: string }).originalUrl ?? url
+  if (!query) return built + keyPart(original === url ? undefined : original) + url
+  const chosen = chosenParameters(query, request.query)
+  return chosen === undefined ? { bypass: 'query' } : built + keyPart(pathOf(original)) + keyPart(pathOf(url)) + chosen
+}
+
+function pathOf(url: string): string {
+  const end = url.indexOf('?')
+  return end === -1 ? url : url.slice(0, end)
+}
+
+/** Reads what the handler will read: a second parser could be made to disagree with the app's. */
+function chosenParameters(names: readonly string[], query: unknown): string | undefined {
+  const values = Object(query) as Record<string, unknown>
+  try {
+    return canonicalKey(names.map((name) => (values[name] === undefined ? [] : [values[name]])))
+  } catch {
+    // The app's parser made something that no key can hold. That is the client's doing, and no reason to fail.
+    return undefined
+  }
+}

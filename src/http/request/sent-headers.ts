@@ -1,0 +1,39 @@
+/**
+ * A header schema or a hook may strip a header from `request.headers` after it has had its effect, such as choosing the
+ * user. So what is absent there is also looked for in what the client sent.
+ */
+import type { FastifyRequest } from 'fastify'
+import { fieldText } from '../protocol/fields'
+
+/** Names the first credential header that a request carries. */
+export type CredentialFinder = (request: FastifyRequest) => string | undefined
+
+const CREDENTIALS = ['authorization', 'cookie', 'x-api-key']
+
+export function credentialFinder(added: readonly string[]): CredentialFinder {
+  const names = [...new Set([...CREDENTIALS, ...added.map((name) => name.toLowerCase())])]
+  return (request) => {
+    const { headers } = request
+    for (const name of names) if (sentHeader(request, name, headers) !== undefined) return name
+    return undefined
+  }
+}
+
+/** `name` is in lower case. */
+export function sentHeader(request: FastifyRequest, name: string, headers = request.headers): string | undefined {
+  const value = headers[name]
+  if (typeof value === 'string') return value
+  if (value !== undefined && Object.hasOwn(headers, name)) return fieldText(value)
+  const lines = request.raw.rawHeaders
+  let sent: string | undefined
+  for (let index = 0; index < lines.length; index += 2) {
+    const other = lines[index] as string
+    if (other.length !== name.length || other.toLowerCase() !== name) continue
+    sent = sent === undefined ? lines[index + 1] : `${sent}, ${lines[index + 1]}`
+  }
+  return sent
+}
+
+export function hostOf(request: FastifyRequest): string {
+  return request.host || (sentHeader(request, 'host') ?? sentHeader(request, ':authority') ?? '')
+}

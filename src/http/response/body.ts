@@ -1,0 +1,63 @@
+import { COMPRESSORS, type Encoding } from '../protocol/encodings'
+import { directives, type Fields } from '../protocol/fields'
+
+/** Told the size of each form that a body keeps besides its bytes. */
+export type Charge = (bytes: number) => void
+
+/** A response's bytes, and the other forms of them that requests have needed. Each form is made once. */
+export class Body {
+  private decoded: string | undefined
+  /** Null where compressing gained nothing. */
+  private readonly encoded: { [Name in Encoding]?: Buffer | null | Promise<Buffer | null> } = {}
+  private readonly compressible: boolean
+
+  constructor(
+    readonly bytes: Buffer,
+    headers: Fields,
+  ) {
+    this.compressible =
+      bytes.length > 0 &&
+      headers['content-type'] !== undefined &&
+      headers['content-encoding'] === undefined &&
+      !directives(headers['cache-control']).has('no-transform')
+  }
+
+  text(charge: Charge): string {
+    if (this.decoded === undefined) {
+      this.decoded = this.bytes.toString()
+      charge(this.decoded.length * (this.decoded.length === this.bytes.length ? 1 : 2))
+    }
+    return this.decoded
+  }
+
+  /** Null if the body is better sent as it is. A promise only until the first compression has ended. */
+  compressed(encoding: Encoding, charge: Charge): Buffer | null | Promise<Buffer | null> {
+    if (!this.compressible) return null
+    const known = this.encoded[encoding]
+    if (known !== undefined) return known
+    const pending = COMPRESSORS[encoding](this.bytes).then(
+      // zlib returns a slice of a 16 KiB block, which a small copy would keep alive uncounted.
+      (made) => this.keep(encoding, made.length < this.bytes.length ? unpooled(made) : null, charge),
+      () => this.keep(encoding, null, charge),
+    )
+    this.encoded[encoding] = pending
+    return pending
+  }
+
+  /** Takes over what was compressed for the generating request, before there was an entry. */
+  adopt(other: Body, charge: Charge): void {
+    for (const [encoding, made] of Object.entries(other.encoded) as [Encoding, unknown][]) {
+      if (made instanceof Buffer && this.encoded[encoding] === undefined) this.keep(encoding, made, charge)
+    }
+  }
+
+  private keep(encoding: Encoding, made: Buffer | null, charge: Charge): Buffer | null {
+    this.encoded[encoding] = made
+    if (made) charge(made.length)
+    return made
+  }
+}
+
+function unpooled(bytes: Buffer): Buffer {
+  return Buffer.allocUnsafeSlow(bytes.length).fill(bytes)
+}

@@ -1,0 +1,76 @@
+import { digest } from '../digest'
+import type { Fields } from '../protocol/fields'
+import { fieldText } from '../protocol/fields'
+import { Body } from './body'
+import type { HeaderChanges } from './header-changes'
+
+const VERSION = 1
+const PREFIX_BYTES = 5
+
+/** What the handler answered, but for the body. Part of the stored format: add fields, and change none. */
+export interface Head extends HeaderChanges {
+  readonly status: number
+  /** The payload was a string, so `onSend` hooks expect one. */
+  readonly text: boolean
+  /** Our own ETag, for a response that had none. It is never offered to the handler. */
+  readonly etag?: string | undefined
+}
+
+/** What is known only once the `onSend` hooks have run. Part of the stored format too. */
+export interface Terms {
+  /** The request headers that the response varies by. */
+  readonly vary: readonly string[]
+  /** A digest of their values in the generating request: they may be secrets. */
+  readonly variant: string
+  /** How old it was when it was generated, in milliseconds. */
+  readonly age: number
+  /** From `reply.cacheTags`, for when a 304 renews the response without naming them again. */
+  readonly tags: readonly string[]
+}
+
+/** A response that can be sent any number of times. */
+export class Replayable {
+  readonly headers: Fields
+  readonly body: Body
+  /** The `Cache-Status` of caches behind the handler. */
+  readonly upstreamStatus: string
+
+  constructor(
+    readonly head: Head,
+    bytes: Buffer,
+  ) {
+    this.headers = Object.fromEntries([...head.set, ...head.appended])
+    this.body = new Body(bytes, this.headers)
+    this.upstreamStatus = fieldText(this.headers['cache-status'])
+  }
+
+  /** One byte of version, four of length, that much JSON, and the body. */
+  serialize(terms: Terms): Buffer {
+    const json = Buffer.from(JSON.stringify({ head: this.head, terms }))
+    const prefix = Buffer.alloc(PREFIX_BYTES, VERSION)
+    prefix.writeUInt32BE(json.length, 1)
+    return Buffer.concat([prefix, json, this.body.bytes])
+  }
+}
+
+/** A response as a local copy holds it. */
+export class StoredResponse extends Replayable {
+  readonly terms: Terms
+  /** The variant behind `terms.variant`, once a request has shown it. It saves later ones the hashing. */
+  private knownVariant: string | undefined
+
+  /** Throws on anything that `serialize` did not make. */
+  constructor(stored: Buffer) {
+    if (stored[0] !== VERSION) throw new Error(`Unknown version ${stored[0]} of a stored response`)
+    const end = PREFIX_BYTES + stored.readUInt32BE(1)
+    const { head, terms } = JSON.parse(stored.toString('utf8', PREFIX_BYTES, end)) as { head: Head; terms: Terms }
+    if (end > stored.length || !Array.isArray(terms.vary)) throw new Error('A stored response is damaged')
+    super(head, stored.subarray(end))
+    this.terms = terms
+  }
+
+  fits(variant: string): boolean {
+    if (this.knownVariant === undefined && digest(variant) === this.terms.variant) this.knownVariant = variant
+    return variant === this.knownVariant
+  }
+}

@@ -1,0 +1,80 @@
+import type { FastifyRequest } from 'fastify'
+import { type Checked, callback, checkOptions, flag, invalid, listOf, when } from '../base/check'
+import { duration } from '../base/duration'
+import { InvalidOption } from '../base/errors'
+import type { Key } from '../cache/key'
+import { type CachePolicy, type PolicyOptions, policyShape, tagList } from '../cache/policy'
+import { COMPRESSORS, type Encoding } from './protocol/encodings'
+
+/** A method's parameter is checked both ways, which lets a callback take a request typed more narrowly. */
+type OfRequest<T> = { of(request: FastifyRequest): T }['of']
+
+/** What `config.cache` takes. `ttl` is a duration, or `'headers'` to follow the response's own headers (RFC 9111). */
+export interface RouteCacheOptions extends Omit<CachePolicy, 'background' | 'tags'> {
+  /** Request headers that select a variant, on top of the response's own `Vary`. */
+  vary?: readonly string[] | undefined
+  /** The query parameters that count. Default: all. */
+  query?: readonly string[] | undefined
+  /** In place of the path and query. The route, the host, `vary` and `user` still count. */
+  key?: OfRequest<Key> | undefined
+  /** One entry per user. Anything but a non-empty string or a finite number bypasses. */
+  user?: OfRequest<string | number | null | undefined> | undefined
+  /** The response is the same for everyone, credentials or not. */
+  shared?: boolean | undefined
+  /** True bypasses the cache. */
+  skip?: OfRequest<boolean> | undefined
+  /** What is stored. Default 200, 203, 204, 300, 301, 308, 404 and 410. */
+  statuses?: readonly number[] | undefined
+  /** Names to invalidate by. A handler adds more with `reply.cacheTags`. */
+  tags?: readonly string[] | OfRequest<readonly string[]> | undefined
+  /** Compress once per entry and process, not once per hit. In order of preference. */
+  encodings?: readonly Encoding[] | undefined
+}
+
+const headerName = when<string>(
+  'a header name',
+  (value) => typeof value === 'string' && value !== '*' && /^[\w!#$%&'*+.^`|~-]+$/.test(value),
+)
+
+const storableStatus = when<number>(
+  'a status from 200 to 599, other than 206 and 304',
+  (value) => typeof value === 'number' && /^[2-5]\d\d$/.test(String(value)) && value !== 206 && value !== 304,
+)
+
+const encoding = when<Encoding>(
+  `one of ${Object.keys(COMPRESSORS).join(', ')}`,
+  (value) => typeof value === 'string' && Object.hasOwn(COMPRESSORS, value),
+)
+
+const routeShape = {
+  ...policyShape,
+  ttl: (value: unknown, name: string): number | 'headers' => (value === 'headers' ? value : duration(value, name)),
+  background: when<false>('false only, as a handler needs its own request', (value) => value === false),
+  tags: (value: unknown, name: string): string[] | OfRequest<unknown> =>
+    typeof value === 'function' ? (value as OfRequest<unknown>) : tagList(value, name),
+  vary: listOf(headerName),
+  query: listOf(when<string>('a parameter name', (value) => typeof value === 'string')),
+  key: callback<OfRequest<unknown>>(),
+  user: callback<OfRequest<unknown>>(),
+  shared: flag,
+  skip: callback<OfRequest<unknown>>(),
+  statuses: listOf(storableStatus),
+  encodings: listOf(encoding),
+}
+
+export type RouteSettings = Checked<typeof routeShape>
+
+/** `name` says which route's option this is, for messages. */
+export function checkRouteOptions(options: unknown, name: string, defaults: PolicyOptions): RouteSettings {
+  if (options !== true && (typeof options !== 'object' || options === null)) {
+    throw invalid(name, 'true, false or an object', options)
+  }
+  const settings = options === true ? {} : checkOptions(routeShape, options, name)
+  if ((settings.ttl ?? defaults.ttl) === undefined) {
+    throw new InvalidOption(`${name}.ttl`, "a route needs one, here or in defaults: a duration or 'headers'")
+  }
+  if (settings.user && settings.shared) {
+    throw new InvalidOption(`${name}.user`, 'it cannot go with shared, which says that all users get the same response')
+  }
+  return settings
+}

@@ -1,0 +1,39 @@
+import type { FastifyReply } from 'fastify'
+import type { CachedRoute } from './cached-route'
+import { invalidateOnSuccess } from './invalidate-on-success'
+import { type Handler, Lookup } from './lookup'
+import { setCacheStatus } from './protocol/cache-status'
+import { bypassReason, readOnlyReason } from './request/bypass'
+import { routeKey } from './request/route-key'
+
+const SAFE_METHODS = new Set(['OPTIONS', 'TRACE', 'QUERY', 'SEARCH', 'PROPFIND', 'REPORT'])
+
+/** The look-up takes the handler's place, and is no hook, so that every hook that guards the handler guards a hit too. */
+export function wrapHandler(route: CachedRoute, handler: Handler): Handler {
+  return function cached(request, reply) {
+    const run = (): unknown => handler.call(this, request, reply)
+    const { method } = request
+    if (method !== 'GET' && method !== 'HEAD') {
+      return route.followsHeaders && !SAFE_METHODS.has(method) ? invalidateOnSuccess(route, reply, run) : run()
+    }
+    const reason = bypassReason(route, request)
+    if (reason !== undefined) return bypass(route, reply, reason, run)
+    const key = routeKey(route, request)
+    if (typeof key !== 'string') return bypass(route, reply, key.bypass, run)
+
+    const lookup = new Lookup(key, route, reply, run)
+    const readOnly = readOnlyReason(route, request)
+    if (readOnly === undefined) return lookup.respond()
+    return lookup.respondIfFresh(() => {
+      const returned = bypass(route, reply, readOnly, run)
+      // A handler that returns nothing sends later, and Fastify must not take our promise's end for its answer.
+      return returned === undefined ? reply : returned
+    })
+  }
+}
+
+function bypass(route: CachedRoute, reply: FastifyReply, reason: string, run: () => unknown): unknown {
+  route.cache.events.bypass.emit({ route: route.url, reason })
+  setCacheStatus(reply, `fwd=bypass; detail=${reason}`)
+  return run()
+}
