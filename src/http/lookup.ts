@@ -18,8 +18,8 @@ export type Handler = (this: FastifyInstance, request: FastifyRequest, reply: Fa
 export class Lookup implements Job<StoredResponse> {
   readonly policy: Policy
   readonly subject: Subject
-  /** The key of this request's variant, once the entry under `key` has proved to be another's. */
-  private variantKey: string | undefined
+  /** The entry under `key` has proved to be another variant's. */
+  private isVariant = false
   private recording: Recording | undefined
   private answer: ((payload: unknown) => void) | undefined
 
@@ -77,18 +77,17 @@ export class Lookup implements Job<StoredResponse> {
 
   elsewhere(response: StoredResponse): string | undefined {
     const { vary } = response.terms
-    if (vary.length === 0 || this.recording) return undefined
+    if (vary.length === 0) return undefined
     const variant = variantOf(this.reply.request, vary)
     if (response.fits(variant)) return undefined
-    // Keys only grow, so responses that disagree on what they vary by can't send a request round in a circle.
-    this.variantKey = `+${keyPart(variant)}${this.variantKey ?? this.key}`
-    return this.variantKey
+    this.isVariant = true
+    return `+${keyPart(variant)}${this.key}`
   }
 
   async generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
     const { route, reply } = this
     if (clientLeft(reply) || answeredElsewhere(reply)) return undefined
-    this.recording = new Recording(route, reply, generation, this.variantKey !== undefined)
+    this.recording = new Recording(route, reply, generation, this.isVariant)
     this.answer?.(this.recording.run(this.handler))
     return this.recording.product
   }
@@ -101,7 +100,7 @@ export class Lookup implements Job<StoredResponse> {
     const now = Date.now()
     const payload = replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
     setAge(reply, entry, now, value.terms.age)
-    setCacheStatus(reply, describeResult(result, now, this.variantKey !== undefined), value.upstreamStatus)
+    setCacheStatus(reply, describeResult(result, now, this.isVariant), value.upstreamStatus)
     return payload
   }
 }

@@ -33,11 +33,9 @@ export class Draft {
     private readonly reply: FastifyReply,
     private readonly generation: Generation<StoredResponse>,
   ) {
-    const { request } = reply
-    const { previous } = generation
     this.before = snapshot(reply)
-    this.asked = { ...request.headers }
-    this.previous = previous?.value.fits(variantOf(request, previous.value.terms.vary)) ? previous : undefined
+    this.asked = { ...reply.request.headers }
+    this.previous = generation.previous
     this.validators = route.followsHeaders ? validatorsOf(this.previous?.value) : {}
   }
 

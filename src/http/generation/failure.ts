@@ -1,4 +1,5 @@
 import { STATUS_CODES } from 'node:http'
+import { isAnswer } from '../../cache/attempt'
 import type { Fields } from '../protocol/fields'
 import { setsCookie } from './refusal'
 
@@ -7,23 +8,19 @@ export interface Thrown {
   readonly error: unknown
 }
 
-function isAnswer(status: unknown): boolean {
-  return typeof status === 'number' && status >= 400 && status < 500 && status !== 408 && status !== 429
-}
-
-function statusOf({ error }: Thrown): unknown {
-  const { statusCode, status } = Object(error) as { statusCode?: unknown; status?: unknown }
-  return statusCode ?? status
+/** Fastify reads `status` too. */
+function saysItIsAnAnswer({ error }: Thrown): boolean {
+  return isAnswer(error) || isAnswer({ statusCode: Reflect.get(Object(error), 'status') })
 }
 
 /** An error is an answer if it says so itself, or if the error handler makes one of it, as with a "no such row". */
 export function hasFailed(status: number, thrown: Thrown | undefined): boolean {
-  return status >= 500 || (thrown !== undefined && !isAnswer(status) && !isAnswer(statusOf(thrown)))
+  return status >= 500 || (thrown !== undefined && !isAnswer({ statusCode: status }) && !saysItIsAnAnswer(thrown))
 }
 
 /** What waiting requests fail with. Fastify copies an error's `headers` to each reply, so a cookie there must not travel. */
 export function sharedError(status: number, thrown: Thrown | undefined): unknown {
-  if (thrown?.error instanceof Error && !isAnswer(statusOf(thrown))) {
+  if (thrown?.error instanceof Error && !saysItIsAnAnswer(thrown)) {
     if (!setsCookie(Object(Reflect.get(thrown.error, 'headers')) as Fields)) return thrown.error
   }
   const statusCode = Math.max(status, 500)
