@@ -52,9 +52,17 @@ type Listener<Name extends keyof CacheEvents> = (event: CacheEvents[Name]) => un
 /** Listeners are replaced, never changed in place, so that one may unsubscribe while an event goes round. */
 class Channel<Name extends keyof CacheEvents> {
   count = 0
-  listeners: readonly Listener<Name>[] = []
+  private listeners: readonly Listener<Name>[] = []
 
   constructor(private readonly onError: (error: unknown) => void) {}
+
+  add(listener: Listener<Name>): void {
+    this.listeners = [...this.listeners, listener]
+  }
+
+  remove(listener: Listener<Name>): void {
+    this.listeners = this.listeners.filter((each) => each !== listener)
+  }
 
   emit(event: CacheEvents[Name]): void {
     this.count++

@@ -39,7 +39,7 @@ export interface Policy {
   readonly tags: readonly string[]
 }
 
-const MAX_TAGS = 1000
+export const MAX_TAGS = 1000
 
 export function tagList(value: unknown, name: string): string[] {
   return withinTagLimit(listOf(text)(value, name), name)

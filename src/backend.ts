@@ -1,0 +1,58 @@
+import { InvalidOption } from './base/errors'
+import { warn } from './base/warn'
+import type { LocalOptions } from './cache/copies'
+import { MemcachedClient } from './memcached'
+import { settingsFrom as checkClientOptions } from './memcached/options'
+import { DEFAULT_LOCAL, type Settings } from './options'
+import { MemcachedStore } from './store/memcached-store'
+import { MemoryStore } from './store/memory-store'
+import type { Store } from './store/store'
+
+/** Where the plugin's options say that entries are kept. */
+export interface Backend {
+  readonly store: Store
+  readonly local: LocalOptions
+  readonly client: MemcachedClient | undefined
+  close(): Promise<void>
+}
+
+const NO_COPIES: LocalOptions = { ttl: 0, maxBytes: 0 }
+
+export async function openBackend(settings: Settings): Promise<Backend> {
+  const { servers, client: given } = settings
+  const isClient = given instanceof MemcachedClient
+  const clientHasServers = isClient || given.servers !== undefined || given.discovery !== undefined
+  if (servers !== undefined && clientHasServers) {
+    throw new InvalidOption('servers', 'leave it out when "client" is a MemcachedClient, or has servers or discovery')
+  }
+  if (servers === 'memory' || (servers === undefined && !clientHasServers)) return inProcess(settings, given)
+  const client = isClient ? given : new MemcachedClient({ ...given, servers: servers ?? given.servers })
+  const store = new MemcachedStore(client)
+  await store.started()
+  return {
+    store,
+    client,
+    local: settings.local || NO_COPIES,
+    close: async () => (isClient ? undefined : client.close()),
+  }
+}
+
+function inProcess({ servers, local, maxValueBytes }: Settings, clientOptions: object): Backend {
+  // A mistake in the client's options should show in development too, where there often is no memcached.
+  checkClientOptions({ ...clientOptions, servers: 'localhost' })
+  if (servers === undefined) {
+    warn(
+      'FST_DOGPILE_NO_SERVERS',
+      'fastify-dogpile has no "servers", so its store and its lock cover this process only. ' +
+        `Name your memcached servers, or set servers: 'memory' if that is what you want.`,
+    )
+  }
+  // The store and the copies of its entries share `local.maxBytes`.
+  const half = Math.floor((local || DEFAULT_LOCAL).maxBytes / 2)
+  return {
+    store: new MemoryStore(local ? half : 2 * half, maxValueBytes),
+    client: undefined,
+    local: local ? { ttl: local.ttl, maxBytes: half } : NO_COPIES,
+    close: async () => undefined,
+  }
+}

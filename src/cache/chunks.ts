@@ -1,0 +1,45 @@
+import { crc32 } from './checksum'
+import type { Chunks, Head } from './head'
+import type { Link } from './link'
+
+/** So many chunks travel at once. Each command has its own deadline, which a whole large value might miss. */
+const WINDOW = 4
+
+function keysOf(link: Link, headId: string, count: number): string[] {
+  return Array.from({ length: count }, (_, index) => link.context.names.chunk(headId, index))
+}
+
+/** Chunks are named after their head, so those of two generations never mix. */
+export async function writeChunks(link: Link, headId: string, body: Buffer, seconds: number): Promise<Chunks> {
+  const size = Math.min(link.itemLimit, body.length)
+  const keys = keysOf(link, headId, Math.ceil(body.length / size))
+  for (let first = 0; first < keys.length; first += WINDOW) {
+    const writes = keys.slice(first, first + WINDOW).map((key, offset) => {
+      const start = (first + offset) * size
+      return link.run((shard) => shard.set(key, body.subarray(start, start + size), seconds))
+    })
+    await Promise.all(writes)
+  }
+  return { count: keys.length, bytes: body.length, crc: crc32(body) }
+}
+
+/** Undefined if a chunk is missing or damaged. */
+export async function readChunks(link: Link, { id, chunks }: Head): Promise<Buffer | undefined> {
+  const keys = keysOf(link, id, chunks?.count ?? 0)
+  const parts: Buffer[] = []
+  for (let first = 0; first < keys.length; first += WINDOW) {
+    for (const item of await link.get(keys.slice(first, first + WINDOW))) {
+      if (!item) return undefined
+      parts.push(item.value)
+    }
+  }
+  const body = parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts)
+  return body.length === chunks?.bytes && crc32(body) === chunks.crc ? body : undefined
+}
+
+/** Gives their room back now, before the server evicts something in use for it. */
+export function discardChunks(link: Link, { id, chunks }: Head): void {
+  for (const key of keysOf(link, id, chunks?.count ?? 0)) {
+    link.run((shard) => shard.delete(key)).catch(() => undefined)
+  }
+}

@@ -1,0 +1,113 @@
+import { setImmediate } from 'node:timers'
+import { types } from 'node:util'
+import { invalid } from '../base/check'
+import { InvalidKey } from '../base/errors'
+import type { Cache } from './cache'
+import type { Job } from './job'
+import { canonicalKey, type Key } from './key'
+import type { StoredValue } from './stored-value'
+import { type GenerationContext, type Values, valueIn } from './values'
+
+export interface LoadContext<K> {
+  /** Aborts after `generationTime`, and when the app closes. */
+  readonly signal: AbortSignal
+  /** What a generator of this one key would be given. */
+  contextOf(key: K): GenerationContext
+}
+
+export type Load<K, T> = (missing: K[], context: LoadContext<K>) => Map<K, T> | Promise<Map<K, T>>
+
+/** Each distinct key is a job like any other. Only their generations are gathered. */
+export async function getMany(
+  cache: Cache,
+  values: Values,
+  keys: readonly Key[],
+  ttlOrPolicy: unknown,
+  load?: unknown,
+): Promise<unknown[]> {
+  if (load === undefined && typeof ttlOrPolicy === 'function')
+    return getMany(cache, values, keys, undefined, ttlOrPolicy)
+  if (!Array.isArray(keys)) throw invalid('keys', 'an array', keys)
+  if (typeof load !== 'function') throw invalid('load', 'a function', load)
+  const policy = values.policy(ttlOrPolicy)
+  const batch = new Batch(load as Load<Key, unknown>)
+  const jobs = new Map<string, Job<StoredValue>>()
+  const names = Array.from(keys as readonly Key[], (key) => {
+    const job: Job<StoredValue> = values.jobWith(key, policy, (context) => batch.generate(job.key, key, context))
+    job.onWait = (waiting) => batch.setBusy(job.key, !waiting)
+    if (!jobs.has(job.key)) jobs.set(job.key, job)
+    return job.key
+  })
+  for (const name of jobs.keys()) batch.setBusy(name, true)
+  const results = new Map(
+    Array.from(jobs, ([name, job]) => [name, cache.get(job).finally(() => batch.setBusy(name, false))]),
+  )
+  return Promise.all(names.map((name) => results.get(name)?.then(valueIn)))
+}
+
+interface Wanted {
+  readonly key: Key
+  readonly context: GenerationContext
+  readonly resolve: (value: unknown) => void
+  readonly reject: (error: unknown) => void
+}
+
+/**
+ * Calls `load` once every key has been answered, locked, or left to another caller. It never waits for those others,
+ * so two batches that each hold what the other wants can't deadlock.
+ */
+class Batch {
+  /** Keys that are still being read or locked. */
+  private readonly busy = new Set<string>()
+  private wanted = new Map<string, Wanted>()
+  private isDue = false
+
+  constructor(private readonly load: Load<Key, unknown>) {}
+
+  generate(name: string, key: Key, context: GenerationContext): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      this.wanted.set(name, { key, context, resolve, reject })
+      this.setBusy(name, false)
+    })
+  }
+
+  setBusy(name: string, isBusy: boolean): void {
+    if (isBusy) this.busy.add(name)
+    else this.busy.delete(name)
+    if (this.isDue || this.busy.size > 0 || this.wanted.size === 0) return
+    this.isDue = true
+    // Background generations win their locks after their callers were answered, in the same turn as each other.
+    setImmediate(() => this.flush())
+  }
+
+  private async flush(): Promise<void> {
+    const { wanted, load } = this
+    this.isDue = false
+    if (this.busy.size > 0) return
+    this.wanted = new Map()
+    try {
+      const keys = Array.from(wanted.values(), ({ key }) => key)
+      const loaded: unknown = await load(keys, contextFor(wanted))
+      if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
+      // By canonical key: a database may give back 7 for '7', and an array is never the same object.
+      const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))
+      for (const [name, { resolve }] of wanted) resolve(found.get(name))
+    } catch (error) {
+      for (const { reject } of wanted.values()) reject(error)
+    }
+  }
+}
+
+function contextFor(wanted: ReadonlyMap<string, Wanted>): LoadContext<Key> {
+  return {
+    // The first key began first, so it runs out of time first.
+    get signal(): AbortSignal {
+      return (wanted.values().next().value as Wanted).context.signal
+    },
+    contextOf(key: Key): GenerationContext {
+      const context = wanted.get(canonicalKey(key))?.context
+      if (!context) throw new InvalidKey('contextOf takes one of the keys that load was given')
+      return context
+    },
+  }
+}

@@ -1,0 +1,52 @@
+import { Unserializable } from '../base/errors'
+import { decode } from './decode'
+import { Encoder } from './encode'
+
+export interface Serializer {
+  serialize(value: unknown): Buffer
+  deserialize(bytes: Buffer): unknown
+}
+
+/** A body's first byte says how it was written, so entries outlive the arrival of a custom serializer. */
+const JSON_FORM = 'j'
+const EXTENDED_FORM = 'x'
+const CUSTOM_FORM = 'c'
+
+/** `undefined` is always ours to write: `smartGetMany` stores it for keys left out, and JSON has no word for it. */
+export function serialize(value: unknown, custom: Serializer | undefined): Buffer {
+  if (custom && value !== undefined) return Buffer.concat([Buffer.from(CUSTOM_FORM), serializeWith(custom, value)])
+  const encoder = new Encoder()
+  const json = JSON.stringify(encoder.encode(value))
+  if (!encoder.isExtended) return Buffer.from(JSON_FORM + json)
+  return Buffer.concat([Buffer.from(`${EXTENDED_FORM}${json}\n`), ...encoder.blobs])
+}
+
+/** The result shares nothing with `body`. */
+export function deserialize(body: Buffer, custom: Serializer | undefined): unknown {
+  const form = formOf(body)
+  if (form === JSON_FORM) return JSON.parse(body.toString('utf8', 1))
+  if (form === CUSTOM_FORM && custom) return custom.deserialize(Buffer.from(body.subarray(1)))
+  if (form !== EXTENDED_FORM) throw new Error('It was written by another serializer')
+  const end = body.indexOf('\n')
+  return decode(JSON.parse(body.toString('utf8', 1, end)), body.subarray(end + 1))
+}
+
+/** Throws now if `deserialize` would. The built-in forms never do, once their checksum has passed. */
+export function checkReadable(body: Buffer, custom: Serializer | undefined): void {
+  if (formOf(body) !== JSON_FORM && formOf(body) !== EXTENDED_FORM) deserialize(body, custom)
+}
+
+function formOf(body: Buffer): string {
+  return String.fromCharCode(body[0] ?? 0)
+}
+
+function serializeWith(custom: Serializer, value: unknown): Uint8Array {
+  let bytes: unknown
+  try {
+    bytes = custom.serialize(value)
+  } catch (cause) {
+    throw Object.assign(new Unserializable('value', `the serializer threw: ${(cause as Error)?.message}`), { cause })
+  }
+  if (!(bytes instanceof Uint8Array)) throw new Unserializable('value', 'the serializer did not return a Buffer')
+  return bytes
+}

@@ -1,0 +1,108 @@
+import { checkOptions, invalid } from '../base/check'
+import { type Duration, duration } from '../base/duration'
+import type { Cache } from './cache'
+import type { Subject } from './events'
+import type { Generation, Job, Product, Result } from './job'
+import { canonicalKey, type Key } from './key'
+import { type CachePolicy, type Policy, type PolicyOptions, policyShape, resolvePolicy, tagList } from './policy'
+import { type Serializer, serialize } from './serializer'
+import { StoredValue } from './stored-value'
+
+export interface GenerationContext {
+  /** Aborts after `generationTime`, and when the app closes. */
+  readonly signal: AbortSignal
+  /** The old value, if there is one. */
+  readonly previous: unknown
+  /** Overrides the policy's `ttl` for this value. */
+  setTtl(ttl: Duration): void
+  addTags(...tags: string[]): void
+  /** Stores nothing. This process's waiters get the value, and other processes generate side by side. */
+  skip(): void
+}
+
+export type Generate<T> = (context: GenerationContext) => T | Promise<T>
+
+/** Caches values: checks a caller's arguments, and describes them as a job. */
+export class Values {
+  /** Most calls give a ttl and nothing else, and mostly the same. */
+  private last: { readonly ttl: unknown; readonly policy: Policy } | undefined
+
+  constructor(
+    private readonly cache: Cache,
+    private readonly defaults: PolicyOptions,
+    private readonly serializer: Serializer | undefined,
+  ) {}
+
+  get(key: Key, ttlOrPolicy: unknown, generate?: unknown): Promise<unknown> {
+    try {
+      return this.cache.get(this.job(key, ttlOrPolicy, generate)).then(valueIn)
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  /** The policy may be left out. */
+  job(key: Key, ttlOrPolicy: unknown, generate?: unknown): Job<StoredValue> {
+    if (generate === undefined && typeof ttlOrPolicy === 'function') return this.job(key, undefined, ttlOrPolicy)
+    if (typeof generate !== 'function') throw invalid('generate', 'a function', generate)
+    return this.jobWith(key, this.policy(ttlOrPolicy), generate as Generate<unknown>)
+  }
+
+  jobWith(key: Key, policy: Policy, generate: Generate<unknown>): Job<StoredValue> {
+    return new ValueJob(canonicalKey(key), policy, { key }, generate, this.serializer)
+  }
+
+  policy(given: unknown): Policy {
+    if (typeof given === 'object')
+      return resolvePolicy(this.defaults, checkOptions(policyShape, given as CachePolicy, ''))
+    if (!this.last || this.last.ttl !== given) {
+      this.last = { ttl: given, policy: resolvePolicy(this.defaults, checkOptions(policyShape, { ttl: given }, '')) }
+    }
+    return this.last.policy
+  }
+}
+
+/** A value's generation always makes a body, so there is always an entry. */
+export function valueIn(result: Result<StoredValue>): unknown {
+  return result.entry?.value.read()
+}
+
+class ValueJob implements Job<StoredValue> {
+  constructor(
+    readonly key: string,
+    readonly policy: Policy,
+    readonly subject: Subject,
+    private readonly make: Generate<unknown>,
+    private readonly serializer: Serializer | undefined,
+  ) {}
+
+  open(body: Buffer): StoredValue {
+    return new StoredValue(body, this.serializer)
+  }
+
+  async generate(generation: Generation<StoredValue>): Promise<Product> {
+    const { make } = this
+    let previous: { readonly value: unknown } | undefined
+    let ttl: number | undefined
+    let use: Product['use']
+    const value = await make({
+      get signal(): AbortSignal {
+        return generation.signal
+      },
+      get previous(): unknown {
+        previous ??= { value: generation.previous?.value.read() }
+        return previous.value
+      },
+      setTtl(given: Duration): void {
+        ttl = duration(given, 'setTtl')
+      },
+      addTags(...tags: string[]): void {
+        generation.addTags(tagList(tags, 'addTags'))
+      },
+      skip(): void {
+        use = 'skip'
+      },
+    })
+    return { body: serialize(value, this.serializer), ttl, use }
+  }
+}

@@ -1,0 +1,107 @@
+import { LRUCache } from 'lru-cache'
+import { commit } from './commit'
+import type { Context, Tick } from './context'
+import type { Copies } from './copies'
+import type { Copy } from './copy'
+import { type Draft, draftOf } from './draft'
+import type { Fence } from './fence'
+import type { Head } from './head'
+import type { Product } from './job'
+import type { View } from './reader'
+import type { Run } from './run'
+
+export interface Prepared<T> {
+  readonly draft: Draft
+  readonly copy: Copy<T> | undefined
+}
+
+export interface Written<T> {
+  readonly copy: Copy<T> | undefined
+  /** Callers who arrived before this may have the copy. */
+  readonly goodFor: Tick
+  readonly isStored: boolean
+  /** The head that the generation began with is gone. */
+  readonly isReplaced: boolean
+}
+
+const WITHHELD_MEMORY = 5000
+
+/** Puts the result of a generation in the store and among the local copies, or in the latter alone. */
+export class Writer {
+  /** Keys whose last product was withheld, and the store not told. Without this their callers would queue. */
+  private readonly withheldAt = new LRUCache<string, number>({ max: 10_000 })
+
+  constructor(
+    private readonly context: Context,
+    private readonly copies: Copies,
+    private readonly maxValueBytes: number,
+  ) {}
+
+  /** Whether each caller is to generate for itself. */
+  isWithheld({ name, head }: View): boolean {
+    if (head?.kind === 'withheld') return true
+    if (head?.kind === 'stored') return false
+    return this.context.runtime.now() - (this.withheldAt.get(name) ?? -Infinity) < WITHHELD_MEMORY
+  }
+
+  /** Throws, with nothing written, if the job can't open its own product. */
+  prepare<T>(run: Run<T>, product: Product): Prepared<T> {
+    const draft = draftOf(run, product, this.maxValueBytes)
+    const { key, link } = run.view
+    const { times } = draft
+    const origin = { key, link, headId: undefined, tagIds: [...run.tagIds], times, withheld: draft.kind === 'withheld' }
+    return { draft, copy: product.body && this.copies.open(run.job, origin, product.body, times.createdAt) }
+  }
+
+  /** The generation answered that there is no value. */
+  async drop(run: Run<unknown>): Promise<void> {
+    const kind = run.fence?.head.kind ?? 'stored'
+    const draft = draftOf(run, { body: undefined }, this.maxValueBytes)
+    await this.write(run, { draft: { ...draft, kind: kind === 'stored' ? 'vacant' : kind }, copy: undefined })
+  }
+
+  async write<T>(run: Run<T>, { draft, copy }: Prepared<T>): Promise<Written<T>> {
+    const { key, name, link } = run.view
+    const stamp = link.epoch.stamp()
+    const head = run.isDisowned || this.context.closed ? undefined : await this.share(run, draft)
+    const isUnshared = head === 'unshared'
+    const isValid = isUnshared ? link.epoch.changedAt < run.began && !run.isDisowned : head !== undefined
+    const shared = isUnshared ? undefined : head
+    let isKept = false
+    if (isValid && copy && draft.body && draft.kind !== 'skipped' && !this.context.closed) {
+      copy.origin.headId = shared?.id
+      copy.markChecked(stamp, draft.times.createdAt)
+      if (shared?.soft) copy.markStale(draft.times.createdAt)
+      isKept = this.copies.keep(copy)
+    } else if (isValid) this.copies.drop(key)
+    if (draft.kind === 'withheld' && !shared) this.withheldAt.set(name, this.context.runtime.now())
+    else if (draft.kind !== 'vacant') this.withheldAt.delete(name)
+    return {
+      copy,
+      goodFor: draft.kind === 'withheld' ? 0 : !isValid ? run.began : isUnshared ? Infinity : stamp,
+      isStored: draft.kind === 'stored' && (shared !== undefined || isKept),
+      isReplaced: shared !== undefined && shared !== run.fence?.head,
+    }
+  }
+
+  private async share(run: Run<unknown>, draft: Draft): Promise<Head | 'unshared' | undefined> {
+    const { fence, view, job } = run
+    if (!fence) return 'unshared'
+    const report = (error: unknown): void => view.link.report(error, job.subject)
+    try {
+      const head = await commit(run, fence, draft)
+      // Other processes go on using a fresh copy until the epoch moves.
+      if (head && this.wasFresh(fence, view)) await view.link.epoch.raise().catch(report)
+      return head
+    } catch (error) {
+      report(error)
+      // There may be room to say that this value can't be shared, so that the others don't each wait their turn.
+      if (draft.kind === 'stored') await commit(run, fence, { ...draft, kind: 'skipped' }).catch(() => undefined)
+      return 'unshared'
+    }
+  }
+
+  private wasFresh({ head }: Fence, { copy }: View): boolean {
+    return head.kind === 'stored' && (copy?.isFresh(this.context.runtime.now()) ?? true)
+  }
+}

@@ -1,0 +1,43 @@
+import type { Duration } from './base/duration'
+import type { Key } from './cache/key'
+import type { Load } from './cache/many'
+import type { CachePolicy } from './cache/policy'
+import type { Generate } from './cache/values'
+import type { RouteCacheOptions } from './http'
+import type { SmartCache } from './smart-cache'
+
+export interface SmartGet {
+  <T>(key: Key, generate: Generate<T>): Promise<T>
+  <T>(key: Key, ttlOrPolicy: Duration | CachePolicy | undefined, generate: Generate<T>): Promise<T>
+}
+
+export interface SmartGetMany {
+  <K extends Key, T>(keys: readonly K[], load: Load<K, T>): Promise<(T | undefined)[]>
+  <K extends Key, T>(
+    keys: readonly K[],
+    ttlOrPolicy: Duration | CachePolicy | undefined,
+    load: Load<K, T>,
+  ): Promise<(T | undefined)[]>
+}
+
+declare module 'fastify' {
+  interface FastifyInstance {
+    /** The cached value of `key`. One caller in the whole fleet runs `generate` when it is missing or stale. */
+    smartGet: SmartGet
+    /** The values of `keys`, in their order. `load` is called with those that this caller has to generate. */
+    smartGetMany: SmartGetMany
+    smartCache: SmartCache
+  }
+
+  interface FastifyReply {
+    /** `smartGet`, with `Cache-Status`, `Age`, `ETag` and 304. Return it from the handler. */
+    cached: SmartGet
+    /** Adds tags to the response that this handler generates. */
+    cacheTags(...tags: string[]): this
+  }
+
+  interface FastifyContextConfig {
+    /** Caches the responses to GET and HEAD. `true` uses the plugin's `defaults`. */
+    cache?: boolean | RouteCacheOptions | undefined
+  }
+}

@@ -1,0 +1,35 @@
+import type { FastifyPluginAsync } from 'fastify'
+import type * as durations from './base/duration'
+import type * as events from './cache/events'
+import type * as keys from './cache/key'
+import type * as many from './cache/many'
+import type * as policies from './cache/policy'
+import type * as serializers from './cache/serializer'
+import type * as values from './cache/values'
+import './decorators'
+import type * as http from './http'
+import type * as options from './options'
+import plugin from './plugin'
+import type * as smartCache from './smart-cache'
+
+type Plugin = FastifyPluginAsync<options.DogpileOptions>
+
+/** fastify-plugin gives it a `default` that is itself, so `import` and `require` both find the plugin. */
+const fastifyDogpile = plugin as Plugin & { default: Plugin }
+
+declare namespace fastifyDogpile {
+  export type CacheEvents = events.CacheEvents
+  export type CachePolicy = policies.CachePolicy
+  export type CacheStats = events.CacheStats
+  export type DogpileOptions = options.DogpileOptions
+  export type Duration = durations.Duration
+  export type GenerationContext = values.GenerationContext
+  export type InvalidateOptions = smartCache.InvalidateOptions
+  export type Key = keys.Key
+  export type LoadContext<K> = many.LoadContext<K>
+  export type RouteCacheOptions = http.RouteCacheOptions
+  export type Serializer = serializers.Serializer
+  export type SmartCache = smartCache.SmartCache
+}
+
+export = fastifyDogpile

@@ -1,0 +1,33 @@
+import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
+import fastifyPlugin from 'fastify-plugin'
+import { openBackend } from './backend'
+import { Cache } from './cache/cache'
+import type { Key } from './cache/key'
+import { getMany } from './cache/many'
+import { Values } from './cache/values'
+import type { SmartGet, SmartGetMany } from './decorators'
+import { installHttp } from './http'
+import { type DogpileOptions, settingsFrom } from './options'
+import { smartCacheOf } from './smart-cache'
+
+async function fastifyDogpile(app: FastifyInstance, options: DogpileOptions): Promise<void> {
+  const settings = settingsFrom(options)
+  const { namespace, defaults, maxValueBytes, serializer, credentialHeaders } = settings
+  const { store, local, client, close } = await openBackend(settings)
+  const cache = new Cache({ store, namespace, local, maxValueBytes, log: app.log })
+  const values = new Values(cache, defaults, serializer)
+
+  app.addHook('onClose', () => cache.close().finally(close))
+  app.decorate('smartGet', values.get.bind(values) as SmartGet)
+  app.decorate('smartGetMany', ((keys: Key[], policy: unknown, load: unknown) =>
+    getMany(cache, values, keys, policy, load)) as SmartGetMany)
+  app.decorate('smartCache', smartCacheOf(cache, client))
+  installHttp(app, { cache, values, defaults, credentialHeaders })
+}
+
+const plugin: FastifyPluginAsync<DogpileOptions> = fastifyPlugin(fastifyDogpile, {
+  name: 'fastify-dogpile',
+  fastify: '5.x',
+})
+
+export default plugin

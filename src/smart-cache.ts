@@ -1,0 +1,73 @@
+import { callback, checkOptions, flag, invalid, listOf, text } from './base/check'
+import type { Cache } from './cache/cache'
+import { type CacheEvents, type CacheStats, statsOf } from './cache/events'
+import { canonicalKey, type Key } from './cache/key'
+import { pathGroup } from './http'
+import type { MemcachedClient } from './memcached'
+
+export interface InvalidateOptions {
+  /** Marks entries stale, so that they are still served while one caller regenerates. */
+  soft?: boolean | undefined
+}
+
+/** Once an invalidation has resolved, no later call in any process gets what it concerned. */
+export interface SmartCache {
+  delete(key: Key, options?: InvalidateOptions): Promise<void>
+  invalidateTags(tags: string | readonly string[], options?: InvalidateOptions): Promise<void>
+  /** Invalidates every cached response for a path: any query, host, variant and user. */
+  purge(path: string, options?: InvalidateOptions): Promise<void>
+  /** Invalidates this namespace, and nothing else on the servers. */
+  clear(options?: InvalidateOptions): Promise<void>
+  /** The counters of this process. */
+  stats(): CacheStats
+  on<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
+  off<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
+  /** Undefined on the in-process store. */
+  readonly client: MemcachedClient | undefined
+}
+
+export function smartCacheOf(cache: Cache, client: MemcachedClient | undefined): SmartCache {
+  const { events } = cache
+  const isSoft = (options: unknown = {}): boolean => checkOptions({ soft: flag }, options, '').soft ?? false
+
+  function channelOf<Name extends keyof CacheEvents>(event: Name, listener: unknown): (typeof events)[Name] {
+    if (!Object.hasOwn(events, event)) throw invalid('event', `one of ${Object.keys(events).join(', ')}`, event)
+    callback()(listener, 'listener')
+    return events[event]
+  }
+
+  const smartCache: SmartCache = {
+    client,
+    async delete(key, options) {
+      const soft = isSoft(options)
+      await cache.delete(canonicalKey(key), soft, { key })
+      events.invalidation.emit({ kind: 'delete', soft, key })
+    },
+    async invalidateTags(given, options) {
+      const soft = isSoft(options)
+      const tags = Array.isArray(given) ? [...new Set(listOf(text)(given, 'tags'))] : [text(given, 'tags')]
+      await cache.invalidate({ tags, soft })
+      events.invalidation.emit({ kind: 'tags', soft, tags })
+    },
+    async purge(path, options) {
+      const soft = isSoft(options)
+      await cache.invalidate({ groups: [pathGroup(path)], soft })
+      events.invalidation.emit({ kind: 'purge', soft, path })
+    },
+    async clear(options) {
+      const soft = isSoft(options)
+      await cache.invalidate({ everything: true, soft })
+      events.invalidation.emit({ kind: 'clear', soft })
+    },
+    stats: () => statsOf(events),
+    on(event, listener) {
+      channelOf(event, listener).add(listener)
+      return smartCache
+    },
+    off(event, listener) {
+      channelOf(event, listener).remove(listener)
+      return smartCache
+    },
+  }
+  return smartCache
+}

@@ -1,0 +1,104 @@
+import { LRUCache } from 'lru-cache'
+import type { Item, Shard, Store } from './store'
+
+interface Slot {
+  /** Latin-1: one byte a character, without a Buffer's overhead. */
+  readonly bytes: string
+  readonly cas: number
+  expiresAt: number
+}
+
+/** What a slot, its key and its place in the list take besides their characters. */
+const SLOT_OVERHEAD = 320
+/** Locks and placeholders need some room, however little is allowed for values. */
+const LEAST_BYTES = 1 << 20
+
+/** The in-process store: one shard that behaves as memcached does, and evicts the least recently used. */
+export class MemoryStore implements Store, Shard {
+  readonly name = 'memory'
+  readonly itemLimit = Infinity
+  readonly shards: readonly Shard[] = [this]
+  private readonly slots: LRUCache<string, Slot>
+  /** Items that would push most others out, or not fit at all, share the room of one largest value. */
+  private readonly large: LRUCache<string, Slot>
+  private writes = 0
+
+  constructor(
+    maxBytes: number,
+    maxValueBytes: number,
+    private readonly now: () => number = () => Date.now(),
+  ) {
+    const sizeCalculation = (slot: Slot, key: string): number => slot.bytes.length + key.length + SLOT_OVERHEAD
+    this.slots = new LRUCache({ maxSize: Math.max(maxBytes, LEAST_BYTES), sizeCalculation })
+    this.large = new LRUCache({ maxSize: maxValueBytes + LEAST_BYTES, sizeCalculation })
+  }
+
+  shardFor(): Shard {
+    return this
+  }
+
+  async get(keys: readonly string[]): Promise<(Item | undefined)[]> {
+    return keys.map((key) => {
+      const slot = this.find(key)
+      return slot && { value: Buffer.from(slot.bytes, 'latin1'), cas: BigInt(slot.cas) }
+    })
+  }
+
+  async set(key: string, value: Buffer, seconds: number): Promise<void> {
+    this.write(key, value.toString('latin1'), this.expiry(seconds))
+  }
+
+  async add(key: string, value: Buffer, seconds: number): Promise<boolean> {
+    return !this.find(key) && this.write(key, value.toString('latin1'), this.expiry(seconds))
+  }
+
+  async append(key: string, value: Buffer): Promise<boolean> {
+    const slot = this.find(key)
+    return slot !== undefined && this.write(key, slot.bytes + value.toString('latin1'), slot.expiresAt)
+  }
+
+  async cas(key: string, value: Buffer, cas: bigint, seconds: number): Promise<boolean> {
+    return this.find(key)?.cas === Number(cas) && this.write(key, value.toString('latin1'), this.expiry(seconds))
+  }
+
+  async delete(key: string): Promise<void> {
+    this.remove(key)
+  }
+
+  async touch(key: string, seconds: number): Promise<boolean> {
+    const slot = this.find(key)
+    if (slot) slot.expiresAt = this.expiry(seconds)
+    return slot !== undefined
+  }
+
+  async increment(key: string, initial?: bigint): Promise<bigint | undefined> {
+    const slot = this.find(key)
+    const counter = slot && /^\d+$/.test(slot.bytes) ? slot : undefined
+    const count = counter ? BigInt(counter.bytes) + 1n : initial
+    if (count === undefined) this.remove(key)
+    else this.write(key, String(count), counter?.expiresAt ?? Infinity)
+    return count
+  }
+
+  private find(key: string): Slot | undefined {
+    const slot = this.slots.get(key) ?? this.large.get(key)
+    if (!slot || this.now() < slot.expiresAt) return slot
+    this.remove(key)
+    return undefined
+  }
+
+  private write(key: string, bytes: string, expiresAt: number): true {
+    this.remove(key)
+    const shelf = bytes.length > this.slots.maxSize / 2 ? this.large : this.slots
+    shelf.set(key, { bytes, cas: ++this.writes, expiresAt })
+    return true
+  }
+
+  private remove(key: string): void {
+    if (!this.slots.delete(key)) this.large.delete(key)
+  }
+
+  private expiry(seconds: number): number {
+    return seconds === 0 ? Infinity : this.now() + seconds * 1000
+  }
+}
