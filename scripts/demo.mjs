@@ -24,7 +24,7 @@ async function queriesOf(fleet) {
 /** One column of the table. The report's handler makes one query, so queries count its runs. */
 async function measure(fleet, path, requests) {
   const before = await queriesOf(fleet)
-  const answers = await Promise.all(fleet.flatMap(({ port }) => fireHerd(port, path, requests)))
+  const answers = await fireHerd({ ports: fleet.map(({ port }) => port), path, size: requests })
   const times = answers.map(({ milliseconds }) => milliseconds).sort((a, b) => a - b)
   const latency = (share) => `${Math.round(times[Math.ceil(times.length * share) - 1])} ms`
   const count = (outcome) => answers.filter((answer) => answer.outcome === outcome).length
@@ -54,7 +54,7 @@ async function main() {
   const fleet = await Promise.all(Array.from({ length: processes }, () => startExample(env)))
   console.log(`Processes of the example shop, on one memcached: ${processes}`)
   console.log(`Requests for its slow report, all at once, over HTTP: ${processes * requests}`)
-  console.log('Firing four herds...\n')
+  console.log('The report is one query of 300 ms, and each process has ten database connections.\n')
 
   const columns = {}
   columns['no cache'] = await measure(fleet, '/report/uncached', requests)
@@ -63,7 +63,7 @@ async function main() {
   await fleet[0].post('/controls/invalidate', { soft: true })
   columns['cache, stale'] = await measure(fleet, '/report', requests)
   console.log(table(columns).join('\n'))
-  console.log('\nEach latency includes opening a connection, on a machine that runs the herd and the fleet.')
+  console.log('\nThis one machine runs the herd and the fleet, so every latency includes a wait for its processors.')
   await Promise.all([...fleet, memcached].map((each) => each.stop()))
 }
 

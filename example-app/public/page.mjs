@@ -7,6 +7,7 @@ const $ = (id) => document.getElementById(id)
 
 /** What was done to the report since the last cached herd, for the next one's title. */
 let trouble
+let fired = 0
 
 async function showState() {
   const { store, queries, failing, stats } = await (await call('state')).json()
@@ -31,7 +32,7 @@ async function showState() {
 async function fire(cached) {
   const size = Number($('size').value)
   const title = [cached ? 'Cache on' : 'Cache off', cached && trouble, $('failing').checked && 'database failing']
-  const { card, add } = herdCard(title.filter(Boolean).join(', '), size)
+  const { card, add } = herdCard(`${++fired}. ${title.filter(Boolean).join(', ')}`, size)
   if (cached) trouble = undefined
   $('herds').prepend(card)
   $('herds').children[HERDS_SHOWN]?.remove()

@@ -15,5 +15,6 @@ export async function buildApp({ servers, reportTime }: Settings): Promise<Fasti
   await app.register(shop, { database })
   await app.register(controls, { database, prefix: '/controls' })
   await app.register(staticFiles, { root: join(__dirname, '../public') })
+  app.get('/health', () => 'ok')
   return app
 }

@@ -25,10 +25,12 @@ export async function controls(app: FastifyInstance, { database }: { database: D
       const { port } = app.server.address() as AddressInfo
       const before = database.queries
       const lines = new PassThrough()
-      const reported = fireHerd(port, cached ? '/report' : '/report/uncached', size).map(async (answer) =>
-        lines.write(`${JSON.stringify({ ...(await answer), queries: database.queries - before })}\n`),
-      )
-      Promise.all(reported).then(() => lines.end())
+      fireHerd({
+        ports: [port],
+        path: cached ? '/report' : '/report/uncached',
+        size,
+        onAnswer: (answer) => lines.write(`${JSON.stringify({ ...answer, queries: database.queries - before })}\n`),
+      }).then(() => lines.end())
       return reply.type('application/x-ndjson').send(lines)
     },
   )

@@ -1,0 +1,54 @@
+import { describe, expect, onTestFinished, test } from 'vitest'
+import { end } from '../../scripts/child.mjs'
+import { startExample } from '../../scripts/example.mjs'
+import { startMemcached } from '../support/memcached'
+
+async function start(env) {
+  const app = await startExample({ REPORT_MS: '10', ...env })
+  onTestFinished(() => app.stop())
+  return app
+}
+
+async function memcachedAddress() {
+  const memcached = await startMemcached()
+  onTestFinished(() => memcached.stop())
+  return memcached.address
+}
+
+describe.for([
+  ['in-process', () => ''],
+  ['memcached', memcachedAddress],
+])('the shop on the %s store', ([store, servers]) => {
+  test('caches in all three ways until an order comes in, then closes on SIGTERM', async () => {
+    const app = await start({ MEMCACHED_SERVERS: await servers() })
+    const read = async (path) => (await fetch(app.url + path)).json()
+    const readAll = async () => [
+      (await read('/report')).products[0].revenue,
+      (await read('/products/1')).sold,
+      (await read('/bestsellers?limit=1'))[0].sold,
+    ]
+
+    expect(await readAll()).toEqual([2820, 940, 940])
+    expect(await readAll()).toEqual([2820, 940, 940])
+    expect(await app.state()).toMatchObject({ store, queries: 3, stats: { hits: 3, generations: 3 } })
+
+    expect((await app.post('/orders', { product: 1, quantity: 10 })).status).toBe(201)
+    expect(await readAll()).toEqual([2850, 950, 950])
+
+    await end(app.child, 'SIGTERM')
+    expect(app.child.exitCode).toBe(0)
+  })
+})
+
+test('bad requests are refused', async () => {
+  const app = await start()
+  expect((await fetch(`${app.url}/products/99`)).status).toBe(404)
+  expect((await fetch(`${app.url}/products/ball`)).status).toBe(400)
+  expect((await app.post('/orders', { product: 1, quantity: -1 })).status).toBe(400)
+  expect((await app.post('/controls/herd', { cached: true, size: 501 })).status).toBe(400)
+})
+
+test('a bad or busy PORT is explained', async () => {
+  await expect(start({ PORT: 'http' })).rejects.toThrow('PORT takes a whole number from 0 to 65535, not "http"')
+  await expect(start({ PORT: String((await start()).port) })).rejects.toThrow('Set PORT to a free port')
+})
