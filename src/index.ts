@@ -14,8 +14,11 @@ import type * as smartCache from './smart-cache'
 
 type Plugin = FastifyPluginAsync<options.DogpileOptions>
 
-/** fastify-plugin gives it a `default` that is itself, so `import` and `require` both find the plugin. */
-const fastifyDogpile = plugin as Plugin & { default: Plugin }
+/** Stampede-proof caching: adds `smartGet`, `smartCache`, `reply.cached` and the route option `config.cache`. */
+const fastifyDogpile = plugin as Plugin & { default: Plugin; fastifyDogpile: Plugin }
+
+// fastify-plugin has set both properties, but Node offers a named import only if it finds such a line in the source.
+module.exports.fastifyDogpile = plugin
 
 declare namespace fastifyDogpile {
   export type CacheEvents = events.CacheEvents
