@@ -4,7 +4,7 @@ import { HeldReply } from './generation/held-reply'
 import { unwrap } from './generation/payload'
 import { tapResponse } from './internals'
 import { fieldText } from './protocol/fields'
-import { originForm, urlGroup } from './request/groups'
+import { originForm, urlGroups } from './request/groups'
 import { hostOf } from './request/sent-headers'
 
 /**
@@ -21,7 +21,7 @@ export async function invalidateOnSuccess(
     if (reply.statusCode >= 400) return
     // The change has been made, so its response goes out whatever becomes of the invalidation.
     await route.cache
-      .invalidate({ groups: changedGroups(route, reply) })
+      .invalidate({ groups: changedGroups(reply) })
       .catch((err: unknown) => reply.log.warn({ err }, 'dogpile: a changed URL could not be invalidated'))
   }
   // A hijacked reply passes no hook, and a handler whose client left may never send. Both may have made their change.
@@ -38,7 +38,7 @@ export async function invalidateOnSuccess(
   return held.outcomeOf(run())
 }
 
-function changedGroups(route: CachedRoute, reply: FastifyReply): string[] {
+function changedGroups(reply: FastifyReply): string[] {
   const host = hostOf(reply.request)
   const target = originForm(reply.request.originalUrl)
   const base = `http://${host}${target}`
@@ -50,5 +50,5 @@ function changedGroups(route: CachedRoute, reply: FastifyReply): string[] {
     // A response may not invalidate another site's.
     if (url.host === new URL(base).host) urls.push(url.pathname + url.search)
   }
-  return [...new Set(urls.map((url) => urlGroup(route, host, url)))]
+  return [...new Set(urls.flatMap((url) => urlGroups(host, url)))]
 }

@@ -1,24 +1,19 @@
 import type { FastifyRequest } from 'fastify'
 import type { CachedRoute } from '../cached-route'
 import { headerStores } from '../internals'
-import { CACHE_NAME } from '../protocol/cache-status'
-import { type Fields, members } from '../protocol/fields'
+import type { Fields } from '../protocol/fields'
 
 /**
  * Shows the handler a plain GET, so that what it makes will do for everyone: no client's HEAD or conditions, only the
- * `validators` of the old response. Returns what undoes it.
+ * `validators` of the old response. Returns what undoes it, which may be called again.
  */
 export function disguise(route: CachedRoute, request: FastifyRequest, validators: Fields): () => void {
   const { raw, method } = request
-  const shown: Record<string, unknown> = { 'if-none-match': undefined, 'if-modified-since': undefined, ...validators }
-  if (route.followsHeaders) {
-    const others = members(request.headers['surrogate-capability'])
-    shown['surrogate-capability'] = [...others, `${CACHE_NAME}="Surrogate/1.0"`].join(', ')
-  }
+  const shown = { 'if-none-match': undefined, 'if-modified-since': undefined, ...validators }
   const undo = headerStores(request).map((headers) => [headers, swap(headers, shown)] as const)
   if (!route.headOnly) setMethod(raw, 'GET')
   return () => {
-    for (const [headers, original] of undo.splice(0).reverse()) swap(headers, original)
+    for (const [headers, original] of undo.splice(0)) swap(headers, original)
     setMethod(raw, method)
   }
 }

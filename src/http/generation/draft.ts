@@ -68,7 +68,9 @@ export class Draft {
   earlyRefusal(streams: boolean): string | undefined {
     const { route, status, headers } = this
     const refusal = refusalOf(route, this.reply.request, status, headers)
-    return refusal ?? (streams && !lifetimeOf(route, status, headers, this.age()) ? 'no-freshness' : undefined)
+    if (refusal || !streams) return refusal
+    if (Number(headers['content-length']) > route.cache.maxValueBytes) return 'body'
+    return lifetimeOf(route, status, headers, this.age()) ? undefined : 'no-freshness'
   }
 
   /** A stream that ends before the length that was declared for it has broken, though it reports no error. */

@@ -30,7 +30,7 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
   raw.once('close', () => {
     if (raw.writableEnded) return void exits.escaped('raw')
     // A handler with a promise is waited for. One without may have seen the client leave and dropped the work.
-    const timer = setInterval(() => held.detached && exits.abandoned(), patience).unref()
+    const timer = setInterval(() => held.detached && !held.begun && exits.abandoned(), patience).unref()
     void exits.ended.finally(() => clearInterval(timer))
   })
 }

@@ -19,8 +19,9 @@ export function answeredElsewhere(reply: FastifyReply): boolean {
 export class HeldReply {
   /** Set once the handler's end says nothing about the reply's: it sends from a callback, or awaits the reply. */
   detached = false
+  /** Set once there is a response. */
+  begun = false
   private held = false
-  private begun = false
 
   constructor(private readonly reply: FastifyReply) {
     const inherited = Object.getPrototypeOf(reply) as FastifyReply
@@ -49,12 +50,14 @@ export class HeldReply {
   hold(work: () => Promise<unknown>, done: Done): void {
     this.begun = true
     this.held = true
+    // In one step, so that nothing finds the reply neither held nor sent.
+    const release: Done = (error, payload) => {
+      this.held = false
+      done(error, payload)
+    }
     work()
-      .finally(() => {
-        this.held = false
-      })
-      .then((payload) => done(null, payload))
-      .catch(done)
+      .then((payload) => release(null, payload))
+      .catch(release)
       .catch((err: unknown) => this.reply.log.error({ err }, 'dogpile: the response could not be sent'))
   }
 }

@@ -72,10 +72,8 @@ export class Recording implements Tap, Exits {
   }
 
   beforeOnSend(payload: unknown, done: Done): void {
-    const { undisguise } = this
-    this.undisguise = undefined
-    undisguise?.()
-    if (undisguise && this.settle) {
+    if (this.settle && !this.held.begun) {
+      this.undisguise?.()
       this.held.hold(() => this.capture(payload), done)
       return
     }
@@ -87,8 +85,9 @@ export class Recording implements Tap, Exits {
   afterOnSend(payload: unknown, done: Done): void {
     const { reply, response } = this
     // Hooks can't pass "no payload" on, and Fastify would give the empty one a length.
-    const final = reply.statusCode === 304 && payload === '' ? null : payload
-    if (final === null) reply.removeHeader('content-length')
+    const bodiless = reply.statusCode === 304 && !payload
+    const final = bodiless ? null : payload
+    if (bodiless) reply.removeHeader('content-length')
     if (response && this.settle) this.held.hold(() => this.store(response).then(() => final), done)
     else done(null, final)
   }
@@ -187,6 +186,7 @@ export class Recording implements Tap, Exits {
 
   /** The one way that a generation ends. Only the first call counts. */
   private end(product: Product | undefined | Promise<never>): Promise<Outcome> {
+    this.undisguise?.()
     this.settle?.(product)
     this.settle = undefined
     return this.ended

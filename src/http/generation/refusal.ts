@@ -2,7 +2,6 @@ import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http
 import type { FastifyRequest } from 'fastify'
 import type { CachedRoute } from '../cached-route'
 import { directives, type Fields, fieldText, tokens } from '../protocol/fields'
-import { surrogateControl } from '../protocol/freshness'
 import { sentHeader } from '../request/sent-headers'
 import type { Replayable } from '../response/stored-response'
 
@@ -27,7 +26,6 @@ export function refusalOf(
   if (!canBeWritten(headers)) return 'bad-header'
   if (!route.followsHeaders) return undefined
 
-  if (surrogateControl(headers).has('no-store')) return 'no-store'
   if (control.has('must-understand') && !(status in STATUS_CODES)) return 'status'
   // RFC 9111 §3.5.
   const authorized = !user && sentHeader(request, 'authorization') !== undefined

@@ -1,15 +1,9 @@
 import type { FastifyReply } from 'fastify'
 import type { Entry, Result } from '../../cache/job'
 
-/** How this cache names itself in `Cache-Status` and to an origin. */
-export const CACHE_NAME = 'dogpile'
-
 /** RFC 9211 lists caches from the origin outwards, so ours goes after what the handler passed on. */
 export function setCacheStatus(reply: FastifyReply, parameters: string, upstream = ''): void {
-  reply.header(
-    'cache-status',
-    upstream === '' ? `${CACHE_NAME}; ${parameters}` : `${upstream}, ${CACHE_NAME}; ${parameters}`,
-  )
+  reply.header('cache-status', upstream === '' ? `dogpile; ${parameters}` : `${upstream}, dogpile; ${parameters}`)
 }
 
 export function forwarded(hadOld: boolean, variant: boolean): string {

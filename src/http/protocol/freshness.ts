@@ -1,5 +1,4 @@
-import { CACHE_NAME } from './cache-status'
-import { deltaSeconds, directives, type Fields, fieldText, httpDate, tokens } from './fields'
+import { deltaSeconds, directives, type Fields, fieldText, httpDate } from './fields'
 
 /** What a response's own headers allow a shared cache. Milliseconds. */
 export interface Freshness {
@@ -27,7 +26,7 @@ export function freshnessOf(status: number, headers: Fields, now: number): Fresh
 }
 
 function lifetimeOf(status: number, headers: Fields, control: Map<string, string>, now: number): number | undefined {
-  const maxAge = surrogateControl(headers).get('max-age') ?? control.get('s-maxage') ?? control.get('max-age')
+  const maxAge = control.get('s-maxage') ?? control.get('max-age')
   const age = fieldText(headers.age).trim()
   if (age !== '' && deltaSeconds(age) === undefined) return 0
   if (maxAge !== undefined) return deltaSeconds(maxAge) ?? 0
@@ -46,11 +45,4 @@ export function ageOf(headers: Fields, askedAt: number, now: number): number {
   const stated = deltaSeconds(fieldText(headers.age).trim())
   // Only a response that came through another cache can have aged while the handler worked.
   return Math.max(0, byDate, stated === undefined ? 0 : stated + now - askedAt)
-}
-
-/** The directives of `Surrogate-Control` that name this cache, then those that name none. */
-export function surrogateControl(headers: Fields): Map<string, string> {
-  const all = tokens(headers['surrogate-control']).map((member) => member.split(';').map((part) => part.trim()))
-  const forTarget = (wanted?: string): string[] => all.flatMap(([text = '', target]) => (target === wanted ? text : []))
-  return directives([...forTarget(CACHE_NAME), ...forTarget()])
 }

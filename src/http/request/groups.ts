@@ -10,18 +10,19 @@ export function pathGroup(path: unknown): string {
   return `path ${foldedPath(path)}`
 }
 
-/** The group of every response for a URL, on a route that follows its responses' headers. */
-export function urlGroup(route: CachedRoute, host: string, url: string): string {
-  const { key, query } = route.settings
-  // With these options one entry answers many queries.
-  const search = key || query ? '' : unescaped(/\?[^#]*/.exec(url)?.[0] ?? '')
-  return `url ${host.toLowerCase()} ${foldedPath(url)}${search}`
+/** What an unsafe request to a URL invalidates: responses for that query, and those that answer many queries. */
+export function urlGroups(host: string, url: string): [exact: string, anyQuery: string] {
+  const place = `${host.toLowerCase()} ${foldedPath(url)}`
+  return [`url ${place} ${unescaped(/\?[^#]*/.exec(url)?.[0] ?? '')}`, `urls ${place}`]
 }
 
 export function groupsOf(route: CachedRoute, request: FastifyRequest): string[] {
   const { originalUrl, url } = request
   const groups = new Set([originalUrl, url].map((each) => pathGroup(originForm(each))))
-  if (route.followsHeaders) groups.add(urlGroup(route, hostOf(request), originForm(originalUrl)))
+  if (route.followsHeaders) {
+    const [exact, anyQuery] = urlGroups(hostOf(request), originForm(originalUrl))
+    groups.add(route.settings.key || route.settings.query ? anyQuery : exact)
+  }
   return [...groups]
 }
 

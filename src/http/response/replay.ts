@@ -36,7 +36,7 @@ export function replay(
 function encoded(reply: FastifyReply, encoding: string, bytes: Buffer): Payload {
   // A strong tag promises the same bytes, and these are other bytes.
   const etag = fieldText(reply.getHeader('etag'))
-  if (etag === opaque(etag)) reply.header('etag', `W/${etag}`)
+  if (etag !== '' && etag === opaque(etag)) reply.header('etag', `W/${etag}`)
   if (answerNotModified(reply)) return undefined
   reply.header('content-encoding', encoding)
   return bytes
