@@ -1,0 +1,140 @@
+import { Readable } from 'node:stream'
+import { setImmediate as turn } from 'node:timers/promises'
+import { brotliDecompressSync, gunzipSync } from 'node:zlib'
+import compress from '@fastify/compress'
+import cookie from '@fastify/cookie'
+import cors from '@fastify/cors'
+import fc from 'fast-check'
+import Fastify from 'fastify'
+import { expect, test, vi } from 'vitest'
+import dogpile from '../../src/plugin'
+
+const SEED = Number(process.env.SEED ?? 4)
+const RUNS = Number(process.env.RUNS ?? 40)
+
+const SENDERS = {
+  object: (_reply, data) => data,
+  text: (_reply, data) => JSON.stringify(data).repeat(40),
+  bytes: (_reply, data) => Buffer.from(JSON.stringify(data)),
+  stream: (reply, data) => reply.type('text/csv').send(Readable.from(['[', JSON.stringify(data), ']'])),
+  web: (_reply, data) => Response.json(data, { headers: { 'x-web': 'yes' } }),
+  thrown: (reply, data) =>
+    Promise.reject(
+      Object.assign(new Error(JSON.stringify(data)), { statusCode: reply.statusCode === 403 ? 403 : 404 }),
+    ),
+}
+
+/** Each route reads only what its options, or its response's headers, own up to. */
+const ROUTES = {
+  plain: [{}, ({ headers, url }) => [url, headers.authorization, headers.cookie]],
+  shared: [{ shared: true, query: ['page'], encodings: ['br', 'gzip'] }, ({ query }) => query.page],
+  user: [{ user: ({ headers }) => headers.authorization }, ({ headers, url }) => [url, headers.authorization]],
+  language: [{}, ({ headers }, reply) => reply.header('vary', 'origin, accept-language') && headers['accept-language']],
+  cookie: [{ shared: true }, ({ headers }, reply) => reply.setCookie('id', headers.id) && headers.id],
+  private: [{ shared: true }, ({ headers }, reply) => reply.header('cache-control', 'private') && headers.id],
+  refusing: [{}, ({ headers, query }, reply) => query.page === '2' && reply.code(403) && headers.id],
+  failing: [{}, ({ query }) => (query.page === '2' ? Promise.reject(new Error('failed')) : query.page)],
+  headers: [{ ttl: 'headers' }, ({ url }, reply) => reply.header('cache-control', 'max-age=1000') && url],
+}
+
+async function build(caching, kind, versions) {
+  const app = Fastify()
+  await app.register(cors, { origin: true })
+  if (caching) await app.register(dogpile, { servers: 'memory' })
+  await app.register(cookie)
+  await app.register(compress)
+  app.addHook('preHandler', async ({ headers }, reply) => {
+    reply.header('x-request-id', headers.id)
+    if (headers.authorization === 'banned') return reply.code(401).send()
+  })
+  for (const [name, [cache, read]] of Object.entries(ROUTES)) {
+    const options = { method: ['GET', 'HEAD'], url: `/${name}/:item`, config: { cache: { ttl: 1000, ...cache } } }
+    app.route({
+      ...options,
+      async handler(request, reply) {
+        await turn()
+        const data = {
+          host: request.host,
+          ...request.params,
+          version: versions[name],
+          read: await read(request, reply),
+        }
+        return SENDERS[kind](reply.header('x-item', request.params.item), data)
+      },
+    })
+  }
+  return app
+}
+
+/** All of a response but what the contract lets a cache add, and how its body was framed and encoded. */
+function essence({ statusCode, headers, rawPayload }, request) {
+  const { 'content-encoding': encoding, vary = '', ...rest } = headers
+  for (const name of ['cache-status', 'age', 'etag', 'date', 'content-length', 'transfer-encoding']) delete rest[name]
+  if (encoding)
+    expect([request.headers['accept-encoding'], vary]).toEqual([encoding, expect.stringContaining('accept-encoding')])
+  const decode = { gzip: gunzipSync, br: brotliDecompressSync }[encoding] ?? String
+  const varies = vary
+    .toLowerCase()
+    .split(', ')
+    .filter((name) => name !== 'accept-encoding')
+  return { statusCode, headers: rest, varies, body: request.method === 'HEAD' ? '' : String(decode(rawPayload)) }
+}
+
+const oneOf = (...values) => fc.constantFrom(...values)
+const rarely = (...values) =>
+  fc.oneof({ weight: 3, arbitrary: oneOf(undefined) }, { weight: 1, arbitrary: oneOf(...values) })
+const request = fc.record({
+  method: oneOf('GET', 'GET', 'HEAD'),
+  rest: oneOf('a', 'a', 'b', 'a?page=1', 'a?page=2', 'a?page=1&utm=x'),
+  headers: fc.record({
+    host: rarely('other.test'),
+    origin: rarely('https://a.test', 'https://b.test'),
+    authorization: rarely('ann', 'bob', 'banned'),
+    cookie: rarely('id=1'),
+    'accept-language': rarely('de', 'fr'),
+    'accept-encoding': rarely('gzip', 'br'),
+    'cache-control': rarely('no-cache', 'no-store'),
+    'if-none-match': rarely('"unknown"'),
+  }),
+})
+const step = fc.record({
+  route: oneOf(...Object.keys(ROUTES)),
+  change: rarely(true),
+  bursts: fc.array(fc.array(request, { minLength: 1, maxLength: 6 }), { minLength: 2, maxLength: 4 }),
+})
+
+test('an app answers the same with the plugin as without it', { timeout: RUNS * 2000 }, async () => {
+  vi.spyOn(process, 'emitWarning').mockImplementation(() => {})
+  let id = 0
+  let hits = 0
+  const property = fc.asyncProperty(
+    oneOf(...Object.keys(SENDERS)),
+    fc.array(step, { maxLength: 8 }),
+    async (kind, steps) => {
+      const versions = {}
+      const apps = [await build(false, kind, versions), await build(true, kind, versions)]
+      try {
+        for (const { route, change, bursts } of steps) {
+          if (change) {
+            versions[route] = ++id
+            for (const item of ['a', 'b']) await apps[1].smartCache.purge(`/${route}/${item}`)
+          }
+          for (const burst of bursts) {
+            const requests = burst.map(({ method, rest, headers }) => ({
+              method,
+              url: `/${route}/${rest}`,
+              headers: JSON.parse(JSON.stringify({ ...headers, id: String(++id) })),
+            }))
+            const answers = (app) => Promise.all(requests.map(async (each) => essence(await app.inject(each), each)))
+            expect(await answers(apps[1])).toEqual(await answers(apps[0]))
+          }
+        }
+        hits += apps[1].smartCache.stats().hits
+      } finally {
+        await Promise.all(apps.map((app) => app.close()))
+      }
+    },
+  )
+  await fc.assert(property, { seed: SEED, numRuns: RUNS })
+  expect(hits).toBeGreaterThan(RUNS)
+})

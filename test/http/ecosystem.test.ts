@@ -1,0 +1,181 @@
+import { readFileSync } from 'node:fs'
+import { gunzipSync } from 'node:zlib'
+import compress from '@fastify/compress'
+import cookie from '@fastify/cookie'
+import cors from '@fastify/cors'
+import etag from '@fastify/etag'
+import helmet from '@fastify/helmet'
+import proxy from '@fastify/http-proxy'
+import jwt from '@fastify/jwt'
+import rateLimit from '@fastify/rate-limit'
+import session from '@fastify/session'
+import serveStatic from '@fastify/static'
+import { describe, expect, test } from 'vitest'
+import dogpile from '../../src/plugin'
+import { ask, bareApp, listen, statusOf } from './app'
+
+const PAGE = 'a line of the page\n'.repeat(500)
+const SECRET = 'a secret that is long enough to sign with'
+const GZIP = { 'accept-encoding': 'gzip' }
+const HIT = expect.stringContaining('hit')
+const cached = (cache = {}) => ({ config: { cache: { ttl: 60, ...cache } } })
+
+const LAYOUTS = ['before us', 'after us', 'inside a plugin below us', 'above a plugin that holds us'].flatMap(
+  (layout) => [false, true].map((http2) => ({ layout, http2 })),
+)
+
+describe.each(LAYOUTS)('registered $layout, with http2: $http2', ({ layout, http2 }) => {
+  /** Routes are declared in an encapsulated plugin under /shop. Resolves with a function that asks for one. */
+  async function assemble(plugins, routes) {
+    const app = bareApp({ http2 })
+    const us = (scope) => scope.register(dogpile, { servers: 'memory' })
+    const them = async (scope) => {
+      for (const [plugin, options] of plugins) await scope.register(plugin, options)
+    }
+    const [outer, inner] = {
+      'before us': [[them, us], []],
+      'after us': [[us, them], []],
+      'inside a plugin below us': [[us], [them]],
+      'above a plugin that holds us': [[them], [us]],
+    }[layout]
+    for (const step of outer) await step(app)
+    await app.register(
+      async (scope) => {
+        for (const step of [...inner, routes]) await step(scope)
+      },
+      { prefix: '/shop' },
+    )
+    const origin = await listen(app)
+    return (path, headers, method) => ask(origin, `/shop${path}`, { headers, method, http2 })
+  }
+
+  test('cors gives each origin its own back', async () => {
+    const get = await assemble([[cors, { origin: true }]], (app) => void app.get('/', cached(), async () => PAGE))
+    for (const origin of ['https://a.test', 'https://b.test']) await get('/', { origin })
+    for (const origin of ['https://a.test', 'https://b.test']) {
+      expect((await get('/', { origin })).headers).toMatchObject({
+        'access-control-allow-origin': origin,
+        vary: 'Origin',
+        'cache-status': HIT,
+      })
+    }
+    expect((await get('/')).headers).not.toHaveProperty('access-control-allow-origin')
+  })
+
+  test.each([[{}], [{ encodings: ['gzip'] }]])('compress encodes once, for those who ask, with %j', async (cache) => {
+    const get = await assemble([[compress]], (app) => void app.get('/', cached(cache), async () => PAGE))
+    const [miss, plain, hit] = [await get('/', GZIP), await get('/'), await get('/', GZIP)]
+    expect([String(gunzipSync(miss.bytes)), plain.body, String(gunzipSync(hit.bytes))]).toEqual([PAGE, PAGE, PAGE])
+    expect([statusOf(plain), statusOf(hit), hit.headers.vary]).toEqual([HIT, HIT, 'accept-encoding'])
+    expect((await get('/', { ...GZIP, 'if-none-match': hit.headers.etag })).statusCode).toBe(304)
+  })
+
+  test("etag's 304 is never stored", async () => {
+    const get = await assemble(
+      [[etag]],
+      (app) => void app.get('/', cached(), (_request, reply) => reply.header('etag', '"1"').send(PAGE)),
+    )
+    const condition = { 'if-none-match': '"1"' }
+    expect((await get('/', condition)).statusCode).toBe(304)
+    expect(await get('/')).toMatchObject({ statusCode: 200, body: PAGE, headers: { 'cache-status': HIT } })
+    expect((await get('/', condition)).statusCode).toBe(304)
+  })
+
+  test("cookie's setCookie keeps a response out of the cache", async () => {
+    const get = await assemble([[cookie]], (app) => {
+      app.get('/', cached(), (request, reply) => reply.setCookie('id', request.id).send(request.id))
+      app.get('/plain', cached(), async () => PAGE)
+    })
+    const [first, second] = [await get('/'), await get('/')]
+    expect(second.body).not.toBe(first.body)
+    expect(second.headers['set-cookie']).toEqual([expect.stringContaining(`id=${second.body};`)])
+    await get('/plain')
+    expect(statusOf(await get('/plain'))).toEqual(HIT)
+  })
+
+  test('session pages are shared with nobody, and other pages are cached', async () => {
+    const options = { secret: SECRET, cookie: { secure: false }, saveUninitialized: false }
+    const get = await assemble([[cookie], [session, options]], (app) => {
+      app.get('/', cached(), async (request) => {
+        request.session.name ??= request.headers.name
+        return request.session.name
+      })
+      app.get('/plain', cached(), async () => PAGE)
+    })
+    const ann = await get('/', { name: 'ann' })
+    expect([statusOf(ann), (await get('/', { name: 'bob' })).body]).toEqual([
+      expect.stringContaining('set-cookie'),
+      'bob',
+    ])
+    expect((await get('/', { cookie: ann.headers['set-cookie'][0].split(';')[0] })).body).toBe('ann')
+    await get('/plain')
+    expect(statusOf(await get('/plain'))).toEqual(HIT)
+  })
+
+  test('jwt guards a hit, and names its user', async () => {
+    const as = {}
+    const get = await assemble([[jwt, { secret: SECRET }]], (app) => {
+      for (const sub of ['ann', 'bob']) as[sub] = { authorization: `Bearer ${app.jwt.sign({ sub })}` }
+      app.get('/', cached({ user: (request) => request.user.sub }), async (request) => request.user.sub)
+      app.addHook('preHandler', (request) => request.jwtVerify())
+    })
+    for (const name of ['ann', 'bob']) await get('/', as[name])
+    for (const name of ['ann', 'bob'])
+      expect(await get('/', as[name])).toMatchObject({ body: name, headers: { 'cache-status': HIT } })
+    expect((await get('/', { authorization: 'Bearer forged' })).statusCode).toBe(401)
+  })
+
+  test("a page with helmet's nonce is not stored, and data is, with a new nonce each time", async () => {
+    const get = await assemble([[helmet, { enableCSPNonces: true }]], (app) => {
+      app.get('/page', cached(), (_request, reply) => reply.type('text/html').send(reply.cspNonce.script))
+      app.get('/told', cached(), async (_request, reply) => ({ nonce: reply.cspNonce.script }))
+      app.get('/data', cached(), async () => ({}))
+    })
+    for (const path of ['/page', '/page', '/told', '/told']) {
+      const { headers, body } = await get(path)
+      expect(headers['content-security-policy']).toContain(/[\da-f]{32}/.exec(body)[0])
+    }
+    const [miss, hit] = [await get('/data'), await get('/data')]
+    expect(hit.headers).toMatchObject({ 'cache-status': HIT, 'x-frame-options': 'SAMEORIGIN' })
+    expect(hit.headers['content-security-policy']).not.toBe(miss.headers['content-security-policy'])
+  })
+
+  test('rate-limit counts hits', async () => {
+    const get = await assemble(
+      [[rateLimit, { max: 3, timeWindow: '1 hour' }]],
+      (app) => void app.get('/', cached(), async () => PAGE),
+    )
+    for (const left of ['2', '1', '0']) expect((await get('/')).headers['x-ratelimit-remaining']).toBe(left)
+    expect((await get('/')).statusCode).toBe(429)
+  })
+
+  test.each([60, 'headers'])("static's files are cached with ttl %j, after a first HEAD", async (ttl) => {
+    const get = await assemble([[serveStatic, { root: import.meta.dirname, serve: false, maxAge: '1h' }]], (app) => {
+      app.get('/:file', cached({ ttl }), (request, reply) => reply.sendFile(request.params.file))
+    })
+    const file = readFileSync(`${import.meta.dirname}/app.ts`)
+    const head = await get('/app.ts', {}, 'HEAD')
+    expect(await get('/app.ts')).toMatchObject({
+      bytes: file,
+      headers: { 'cache-status': HIT, etag: head.headers.etag },
+    })
+    expect(await get('/app.ts', { range: 'bytes=1-9' })).toMatchObject({ statusCode: 206, bytes: file.subarray(1, 10) })
+    expect((await get('/app.ts', { 'if-none-match': head.headers.etag })).statusCode).toBe(304)
+    expect((await get('/missing')).statusCode).toBe(404)
+  })
+
+  test('http-proxy is cached, revalidated and invalidated', async () => {
+    const seen = []
+    const upstream = bareApp()
+    upstream.all('/*', ({ method, headers }, reply) => {
+      seen.push(`${method} ${headers['if-none-match'] ?? ''}`)
+      reply.headers({ etag: '"1"', 'cache-control': `max-age=${seen.length === 1 ? 0 : 1000}` })
+      return headers['if-none-match'] ? reply.code(304).send() : PAGE
+    })
+    const options = { upstream: await listen(upstream), ...cached({ ttl: 'headers' }) }
+    const get = await assemble([[compress], [etag]], (app) => app.register(proxy, options))
+    for (const method of ['GET', 'GET', 'GET', 'DELETE', 'GET', 'GET'])
+      expect((await get('/a', {}, method)).body).toBe(PAGE)
+    expect(seen).toEqual(['GET ', 'GET "1"', 'DELETE ', 'GET '])
+  })
+})
