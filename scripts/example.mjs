@@ -27,7 +27,7 @@ export function startExample(env) {
           headers: { 'content-type': 'application/json' },
           body: JSON.stringify(body),
         })
-      resolve({ url, port: Number(port), child, state, post, stop: () => end(child) })
+      resolve({ url, port: Number(port), child, stderr: () => complaint, state, post, stop: () => end(child) })
     })
   })
 }

@@ -1,6 +1,6 @@
 import { join } from 'node:path'
 import staticFiles from '@fastify/static'
-import Fastify, { type FastifyInstance } from 'fastify'
+import Fastify, { type FastifyInstance, LogController } from 'fastify'
 import dogpile from 'fastify-dogpile'
 import { controls } from './controls'
 import { Database } from './database'
@@ -8,7 +8,12 @@ import type { Settings } from './settings'
 import { shop } from './shop'
 
 export async function buildApp({ servers, reportTime }: Settings): Promise<FastifyInstance> {
-  const app = Fastify({ logger: { level: 'warn' }, disableRequestLogging: true, forceCloseConnections: true })
+  const app = Fastify({
+    logger: { level: 'warn' },
+    // A herd that fails would print a stack trace for each request.
+    logController: new LogController({ disableRequestLogging: true }),
+    forceCloseConnections: true,
+  })
   const database = new Database(reportTime)
 
   await app.register(dogpile, { servers, namespace: 'example-shop' })

@@ -37,6 +37,7 @@ describe.for([
 
     await end(app.child, 'SIGTERM')
     expect(app.child.exitCode).toBe(0)
+    expect(app.stderr()).toBe('')
   })
 })
 
