@@ -2,6 +2,7 @@
 import { setTimeout as pause } from 'node:timers/promises'
 import Fastify from 'fastify'
 import dogpile from 'fastify-dogpile'
+import { MemcachedClient } from 'fastify-dogpile/memcached'
 
 const { options, clockOffset, routes } = JSON.parse(process.argv[2])
 const realNow = Date.now
@@ -21,7 +22,7 @@ const compile = (source) => new Function(`return ${source}`)()
 const report = (name, detail) => process.send({ report: { name, detail, at: realNow() } })
 const log = (line) => line.includes('dogpile:') && report('log', JSON.parse(line))
 const app = Fastify({ logger: { level: 'info', stream: { write: log } } })
-const tools = { app, pause, realNow, report, state: {}, gate: (name) => gateOf(name).promise }
+const tools = { app, MemcachedClient, pause, realNow, report, state: {}, gate: (name) => gateOf(name).promise }
 
 await app.register(dogpile, options)
 if (routes) await compile(routes)(tools)

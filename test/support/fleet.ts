@@ -2,6 +2,7 @@ import { fork } from 'node:child_process'
 import { once } from 'node:events'
 import { join } from 'node:path'
 import { onTestFinished } from 'vitest'
+import { tether } from '../../scripts/child.mjs'
 import { until } from './until'
 
 /**
@@ -10,7 +11,7 @@ import { until } from './until'
  * `node.run(fn, ...args)` runs `fn(tools, ...args)` in a process, from its source: it can't use what is around it.
  * `routes(tools)` runs there before the app is ready. The tools are `app`, `state`, `pause(ms)`, `realNow()`,
  * `gate(name)`, which resolves at `node.open(name)`, and `report(name, detail)`, which shows in `fleet.reports(name)`.
- * The plugin's log lines are reported as `log`.
+ * `MemcachedClient` is there too. The plugin's log lines are reported as `log`.
  */
 export async function startFleet(size, options, { clockOffsets = [], routes } = {}) {
   const reports = []
@@ -36,6 +37,8 @@ async function startNode(index, settings, reports) {
     serialization: 'advanced',
     execArgv: [],
   })
+  // A frozen process would not notice that the test run has gone.
+  tether(child)
   const calls = new Map()
   const answer = (id) => new Promise((resolve, reject) => calls.set(id, { resolve, reject }))
   child.on('message', ({ id, value, error, report }) => {
@@ -57,6 +60,8 @@ async function startNode(index, settings, reports) {
     },
     open: (gate) => child.connected && child.send({ open: gate }),
     kill,
+    /** Resolves with `[code, signal]`. */
+    exit,
     freeze: () => child.kill('SIGSTOP'),
     thaw: () => child.kill('SIGCONT'),
   }

@@ -1,0 +1,71 @@
+import { expect, test } from 'vitest'
+import { clientFor, ownMemcached } from '../memcached/support/clients'
+import { startFleet } from '../support/fleet'
+import { floodOf, TINY } from './support/flood'
+
+const EDITS = 60
+
+/**
+ * Callers read a row's version through the cache until it is the last. The database also holds `floor`, the latest
+ * version whose invalidation has resolved: a call that begins after that must get no less.
+ */
+async function readUntilLast({ app, MemcachedClient, pause }, servers, last) {
+  const database = new MemcachedClient({ servers, timeout: '10s' })
+  const numberAt = async (key) => Number((await database.get(key)).value)
+  const generate = async ({ addTags }) => {
+    const version = await numberAt('version')
+    await pause(version % 7)
+    addTags('added')
+    return version
+  }
+  const behind = []
+  const caller = async () => {
+    for (let floor = 0; floor < last; await pause(1)) {
+      floor = await numberAt('floor')
+      const version = await app.smartGet('row', { ttl: '1h', tags: ['declared'] }, generate)
+      if (version < floor) behind.push({ version, floor })
+    }
+  }
+  await Promise.all(Array.from({ length: 4 }, caller))
+  return { behind, stats: app.smartCache.stats() }
+}
+
+function invalidate({ app: { smartCache } }, turn) {
+  const ways = [
+    () => smartCache.delete('row'),
+    () => smartCache.invalidateTags('declared'),
+    () => smartCache.invalidateTags('added'),
+    () => smartCache.clear(),
+  ]
+  return ways[turn % ways.length]()
+}
+
+test.each([
+  ['with room to spare', false],
+  ['that evicts all the time', true],
+])(
+  'promise 3, invalidation wins: no call gets an invalidated value in a race, on a memcached %s',
+  async (_, evicts) => {
+    const [memcached, { address }] = await Promise.all([ownMemcached({ args: evicts ? TINY : [] }), ownMemcached()])
+    const database = clientFor({ servers: address })
+    const flood = floodOf(memcached)
+    await Promise.all([database.set('version', '0'), database.set('floor', '0'), evicts && flood.pour()])
+    // A time-out on a loaded machine would be an outage, in which the promise does not hold.
+    const fleet = await startFleet(3, { servers: memcached.address, client: { timeout: '10s' } })
+
+    const results = fleet.runAll(readUntilLast, address, EDITS)
+    for (let version = 1; version <= EDITS; version++) {
+      await database.set('version', String(version))
+      await fleet.nodes[version % 3].run(invalidate, version)
+      await database.set('floor', String(version))
+      if (evicts) await flood.pour(0.04)
+      // Every other edit comes while generations are in flight, and the rest when there are local copies.
+      if (version % 2) await fleet.runAll(({ pause }) => pause(20))
+    }
+
+    for (const { behind, stats } of await results) {
+      expect(behind).toEqual([])
+      expect(stats.hits).toBeGreaterThan(0)
+    }
+  },
+)
