@@ -1,0 +1,62 @@
+import { expect, test } from 'vitest'
+import { freePort } from '../support/memcached'
+import { startApp, stopClock, unreachable } from '../support/stores'
+import { until } from '../support/until'
+
+function record(app, names) {
+  const seen = []
+  for (const name of names) app.smartCache.on(name, (event) => seen.push({ name, ...event }))
+  return seen
+}
+
+test('events and counters tell what became of each call', async () => {
+  const advance = stopClock()
+  const app = await startApp({ servers: 'memory', defaults: { ttl: 10 } })
+  const seen = record(app, ['hit', 'staleHit', 'miss', 'wait', 'generation', 'generationError', 'invalidation'])
+  const key = ['user', 1]
+  const error = new Error('down')
+  await Promise.all([app.smartGet(key, () => advance(250)), app.smartGet(key, unreachable)])
+  await app.smartGet(key, unreachable)
+  advance(10_000)
+  await app.smartGet(key, () => Promise.reject(error))
+  await app.smartCache.delete(key, { soft: true })
+  await app.smartCache.invalidateTags('t')
+  expect(seen).toEqual([
+    { name: 'miss', key },
+    { name: 'wait', key },
+    { name: 'miss', key },
+    { name: 'generation', key, duration: 250 },
+    { name: 'hit', key },
+    { name: 'miss', key },
+    { name: 'generationError', key, duration: 0, error },
+    { name: 'staleHit', key },
+    { name: 'invalidation', kind: 'delete', key, soft: true },
+    { name: 'invalidation', kind: 'tags', tags: ['t'], soft: false },
+  ])
+  expect(app.smartCache.stats()).toMatchObject({ hits: 1, staleHits: 1, misses: 3, waits: 1, generations: 1 })
+})
+
+test('a store error names its key and server', async () => {
+  const server = `127.0.0.1:${await freePort()}`
+  const app = await startApp({ servers: server })
+  const seen = record(app, ['storeError'])
+  expect(await app.smartGet('k', () => 'v')).toBe('v')
+  expect(seen).toMatchObject([{ key: 'k', server, error: { code: 'CONNECTION' } }])
+})
+
+test('a listener that throws or rejects harms no call and no other listener', async () => {
+  const app = await startApp({ servers: 'memory' })
+  app.smartCache.on('miss', unreachable).on('miss', async () => unreachable())
+  const seen = record(app, ['miss'])
+  expect(await app.smartGet('k', () => 'v')).toBe('v')
+  expect(seen).toHaveLength(1)
+  await until(() => app.logs.length === 2)
+})
+
+test('off removes a listener, and an unknown event is refused', async () => {
+  const app = await startApp({ servers: 'memory' })
+  app.smartCache.on('miss', unreachable).off('miss', unreachable)
+  await app.smartGet('k', () => 'v')
+  expect(app.logs).toEqual([])
+  expect(() => app.smartCache.on('hits', () => {})).toThrow('one of hit, staleHit')
+})

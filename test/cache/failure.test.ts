@@ -1,0 +1,81 @@
+import { expect, test, vi } from 'vitest'
+import { manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
+import { until } from '../support/until'
+
+const failing = (details) => vi.fn(() => Promise.reject(Object.assign(new Error('down'), details)))
+
+onEachStore('promise 4, failure is no stampede', (start) => {
+  async function withStaleValue(defaults, age = 0) {
+    const advance = stopClock()
+    const app = await start({ defaults: { ttl: 10, ...defaults } })
+    await app.smartGet('k', () => 'old')
+    advance(10_000 + age)
+    return app
+  }
+
+  test('with no old value the waiters get the error, and it is not remembered', async () => {
+    const app = await start()
+    const slow = manualGenerator()
+    const calls = Array.from({ length: 10 }, () => app.smartGet('k', slow).catch((error) => error))
+    await waiting(app, 9)
+    const error = new Error('down')
+    ;(await slow.run(0)).fail(error)
+    expect(await Promise.all(calls)).toEqual(Array(10).fill(error))
+    expect(await app.smartGet('k', () => 'v')).toBe('v')
+    expect(slow.runs).toHaveLength(1)
+  })
+
+  test('the old value stands in, and the generation is retried at most once a second', async () => {
+    const app = await withStaleValue()
+    const starts = []
+    const generate = () => {
+      starts.push(performance.now())
+      throw new Error('down')
+    }
+    const served = new Set()
+    await until(async () => served.add(await app.smartGet('k', generate)) && starts.length === 2, { every: 1 })
+    expect(served).toEqual(new Set(['old']))
+    expect(starts[1] - starts[0]).toBeGreaterThan(995)
+    expect(app.logs.map(({ err }) => err.message)).toEqual(['down', 'down'])
+  })
+
+  test('past staleTtl but within staleIfError, waiters get the old value when the generation fails', async () => {
+    const app = await withStaleValue({ staleTtl: 1, staleIfError: 100 }, 50_000)
+    const generate = failing()
+    expect(await Promise.all(Array.from({ length: 5 }, () => app.smartGet('k', generate)))).toEqual(
+      Array(5).fill('old'),
+    )
+    expect(generate).toHaveBeenCalledTimes(1)
+  })
+
+  test.each([
+    ['staleIfError: 0', { staleIfError: 0 }, 0],
+    ['a value past staleIfError', { staleIfError: 5 }, 5000],
+  ])('%s throws the error', async (_, policy, age) => {
+    const app = await withStaleValue(policy, age)
+    await expect(app.smartGet('k', failing())).rejects.toThrow('down')
+  })
+
+  test('a 4xx is an answer: it is thrown, and the old value dropped', async () => {
+    const app = await withStaleValue()
+    await expect(app.smartGet('k', failing({ statusCode: 404 }))).rejects.toMatchObject({ statusCode: 404 })
+    await expect(app.smartGet('k', failing())).rejects.toThrow('down')
+  })
+
+  test.each([408, 429, 500])('a %i is a failure', async (statusCode) => {
+    const app = await withStaleValue()
+    expect(await app.smartGet('k', failing({ statusCode }))).toBe('old')
+  })
+
+  test('a generator may throw anything', async () => {
+    const app = await start()
+    const calls = [app.smartGet('k', () => Promise.reject(undefined)), app.smartGet('k', unreachable)]
+    expect(await Promise.allSettled(calls)).toEqual(Array(2).fill({ status: 'rejected', reason: undefined }))
+  })
+
+  test('a value that cannot be stored is an error that frees the lock', async () => {
+    const app = await start()
+    await expect(app.smartGet('k', () => ({ run() {} }))).rejects.toMatchObject({ code: 'FST_DOGPILE_UNSERIALIZABLE' })
+    expect(await app.smartGet('k', { maxWait: 0 }, () => 'v')).toBe('v')
+  })
+})

@@ -1,0 +1,85 @@
+import { describe, expect, test } from 'vitest'
+import { startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+
+describe('local copies', () => {
+  const memcached = useMemcached()
+  const large = 'x'.repeat(100_000)
+
+  /** What the server counted while `work` ran. */
+  async function costOf(app, work) {
+    const read = async () => Object.values(await app.smartCache.client.serverStats())[0]
+    const before = await read()
+    await work()
+    const after = await read()
+    return { gets: after.cmd_get - before.cmd_get, bytes: after.bytes_written - before.bytes_written }
+  }
+
+  async function warm(options, keys = ['k']) {
+    const app = await startApp(options)
+    const getAll = () => Promise.all(keys.map((key) => app.smartGet(key, { ttl: 60, tags: ['a', 'b'] }, () => large)))
+    await getAll()
+    await getAll()
+    return { app, getAll }
+  }
+
+  test('one small read vouches for all hits of a turn', async () => {
+    stopClock()
+    const { app, getAll } = await warm(memcached.options(), ['a', 'b', 'c', 'a'])
+    expect((await costOf(app, getAll)).gets).toBe(1)
+  })
+
+  test('the full check does not move the body either', async () => {
+    const advance = stopClock()
+    const { app, getAll } = await warm(memcached.options())
+    advance(1000)
+    const { gets, bytes } = await costOf(app, getAll)
+    expect(gets).toBeGreaterThan(1)
+    expect(bytes).toBeLessThan(large.length / 4)
+  })
+
+  test.each([[false], [{ maxBytes: 50_000 }]])('with local: %o the body is fetched', async (local) => {
+    const { app, getAll } = await warm(memcached.options({ local }))
+    expect((await costOf(app, getAll)).bytes).toBeGreaterThan(large.length)
+    expect(app.smartCache.stats().generations).toBe(1)
+  })
+
+  test("promise 3, invalidation wins: a copy is never behind another app's invalidation", async () => {
+    stopClock()
+    const options = memcached.options()
+    const [one, other] = [await startApp(options), await startApp(options)]
+    for (let round = 0; round < 20; round++) {
+      await one.smartGet('k', { tags: ['t'] }, () => round)
+      expect([await other.smartGet('k', unreachable), await other.smartGet('k', unreachable)]).toEqual([round, round])
+      await (round % 2 ? one.smartCache.delete('k') : one.smartCache.invalidateTags('t'))
+    }
+  })
+
+  test('a value that was refreshed early replaces fresh copies elsewhere', async () => {
+    const advance = stopClock()
+    const options = memcached.options({ defaults: { ttl: 60 } })
+    const [one, other] = [await startApp(options), await startApp(options)]
+    await one.smartGet('k', () => advance(1e12) ?? 'first')
+    await other.smartGet('k', unreachable)
+    await other.smartGet('k', unreachable)
+    await one.smartGet('k', { earlyRefresh: true }, () => 'second')
+    expect(await other.smartGet('k', unreachable)).toBe('second')
+  })
+
+  test('local.ttl skips the check for so long, and no longer', async () => {
+    const advance = stopClock()
+    const options = memcached.options()
+    const { app, getAll } = await warm({ ...options, local: { ttl: 5 } })
+    await (await startApp(options)).smartCache.delete('k')
+    advance(4999)
+    expect((await costOf(app, getAll)).gets).toBe(0)
+    advance(1)
+    expect(await app.smartGet('k', () => 'new')).toBe('new')
+  })
+
+  test('namespaces see nothing of each other', async () => {
+    const [one, other] = [await startApp(memcached.options()), await startApp(memcached.options())]
+    expect([await one.smartGet('k', () => 1), await other.smartGet('k', () => 2)]).toEqual([1, 2])
+    await one.smartCache.clear()
+    expect(await other.smartGet('k', unreachable)).toBe(2)
+  })
+})

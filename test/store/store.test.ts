@@ -1,0 +1,134 @@
+import { randomBytes, randomUUID } from 'node:crypto'
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { MemcachedClient } from '../../src/memcached'
+import { MemcachedStore } from '../../src/store/memcached-store'
+import { MemoryStore } from '../../src/store/memory-store'
+import { expiryFor } from '../../src/store/store'
+import { freePort, startMemcached } from '../support/memcached'
+import { until } from '../support/until'
+
+let memcached
+beforeAll(async () => {
+  memcached = await startMemcached()
+})
+afterAll(() => memcached.stop())
+
+function memcachedStore(protocol, servers = memcached.address) {
+  const client = new MemcachedClient({ servers, protocol, timeout: '10s' })
+  onTestFinished(() => client.close())
+  return Object.assign(new MemcachedStore(client), { client })
+}
+
+const bytes = (text) => Buffer.from(text)
+const read = async (shard, key) => (await shard.get([key]))[0]?.value.toString()
+
+describe.each([
+  ['in process', () => new MemoryStore(1 << 22, 1 << 22)],
+  ['memcached, binary', () => memcachedStore('binary')],
+  ['memcached, text', () => memcachedStore('text')],
+])('a store: %s', (_, open) => {
+  const fresh = () => ({ shard: open().shardFor('any'), key: randomUUID() })
+
+  test('gives back any bytes, in the order asked for', async () => {
+    const { shard, key } = fresh()
+    const value = Buffer.concat([bytes('\r\nEND\r\n'), randomBytes(100_000)])
+    await shard.set(key, value, 0)
+    await shard.set(`${key}e`, Buffer.alloc(0), 0)
+    const items = await shard.get([`${key}e`, `${key}missing`, key])
+    expect(items.map((item) => item?.value.toString('hex'))).toEqual(['', undefined, value.toString('hex')])
+  })
+
+  test('lets one of many adds win', async () => {
+    const { shard, key } = fresh()
+    const wins = await Promise.all(Array.from({ length: 20 }, (_, index) => shard.add(key, bytes(`${index}`), 0)))
+    expect(wins.filter(Boolean)).toHaveLength(1)
+    expect(await read(shard, key)).toBe(`${wins.indexOf(true)}`)
+  })
+
+  test('refuses a cas after a write or a delete, but not after a touch', async () => {
+    const { shard, key } = fresh()
+    await shard.set(key, bytes('a'), 0)
+    const [first] = await shard.get([key])
+    expect(await shard.touch(key, 100)).toBe(true)
+    expect(await shard.cas(key, bytes('b'), first.cas, 0)).toBe(true)
+    expect(await shard.cas(key, bytes('c'), first.cas, 0)).toBe(false)
+    const [second] = await shard.get([key])
+    await shard.delete(key)
+    expect(await shard.cas(key, bytes('d'), second.cas, 0)).toBe(false)
+    expect(await shard.touch(key, 100)).toBe(false)
+  })
+
+  test('appends only to what is there', async () => {
+    const { shard, key } = fresh()
+    expect(await shard.append(key, bytes('x'))).toBe(false)
+    await shard.set(key, bytes('a'), 0)
+    expect(await shard.append(key, bytes('b'))).toBe(true)
+    expect(await read(shard, key)).toBe('ab')
+  })
+
+  test('counts past 2^53, and starts a counter only when told where', async () => {
+    const { shard, key } = fresh()
+    expect(await shard.increment(key)).toBeUndefined()
+    expect(await shard.increment(key, 1n << 62n)).toBe(1n << 62n)
+    expect(await shard.increment(key, 5n)).toBe((1n << 62n) + 1n)
+    expect(await read(shard, key)).toBe(String((1n << 62n) + 1n))
+  })
+
+  test('takes junk for a missing counter', async () => {
+    const { shard, key } = fresh()
+    await shard.set(key, bytes('junk'), 0)
+    expect(await shard.increment(key, 7n)).toBe(7n)
+    await shard.set(key, bytes('junk'), 0)
+    expect(await shard.increment(key)).toBeUndefined()
+    expect(await read(shard, key)).toBeUndefined()
+  })
+
+  test('expires an item, but not one that was touched or has months to live', async () => {
+    const { shard, key } = fresh()
+    await shard.set(`${key}touched`, bytes('a'), 2)
+    await shard.touch(`${key}touched`, 0)
+    await shard.set(`${key}long`, bytes('b'), expiryFor(90 * 86_400_000))
+    await shard.set(key, bytes('c'), 2)
+    expect(await read(shard, key)).toBe('c')
+    await until(async () => (await read(shard, key)) === undefined)
+    expect([await read(shard, `${key}touched`), await read(shard, `${key}long`)]).toEqual(['a', 'b'])
+  })
+})
+
+describe.each(['binary', 'text'])('the memcached store, %s', (protocol) => {
+  test('tells an item that is too large from a server that is down', async () => {
+    const large = memcachedStore(protocol)
+      .shardFor('k')
+      .set('k', Buffer.alloc(2 << 20), 0)
+    await expect(large).rejects.toMatchObject({ reason: 'tooLarge' })
+    const dead = memcachedStore(protocol, `127.0.0.1:${await freePort()}`)
+    await expect(dead.shardFor('k').get(['k'])).rejects.toMatchObject({ reason: 'down' })
+  })
+
+  test('keeps the shard of a server that stays when the list changes', async () => {
+    const store = memcachedStore(protocol)
+    const before = store.shards
+    expect(store.shards).toBe(before)
+    store.client.setServers([memcached.address, `127.0.0.1:${await freePort()}`])
+    expect(store.shards).toHaveLength(2)
+    expect(store.shards).toContain(before[0])
+  })
+})
+
+describe('the in-process store', () => {
+  test('evicts the least recently used', async () => {
+    const store = new MemoryStore(1 << 20, 1 << 20)
+    for (let index = 0; index < 30; index++) {
+      await store.set(`k${index}`, Buffer.alloc(100_000, 'v'), 0)
+      await store.get(['k0'])
+    }
+    expect((await store.get(['k0', 'k1', 'k29'])).map(Boolean)).toEqual([true, false, true])
+  })
+
+  test('holds a largest value without giving up the rest', async () => {
+    const store = new MemoryStore(1 << 20, 8 << 20)
+    await store.set('small', bytes('a'), 0)
+    await store.set('large', Buffer.alloc(8 << 20), 0)
+    expect((await store.get(['small', 'large'])).map((item) => item?.value.length)).toEqual([1, 8 << 20])
+  })
+})
