@@ -3,6 +3,7 @@ import type { Cache } from '../cache/cache'
 import type { Subject } from '../cache/events'
 import { type Policy, type PolicyOptions, resolvePolicy } from '../cache/policy'
 import { digest } from './digest'
+import { isAutomaticHead } from './internals'
 import { type Encoding, negotiator } from './protocol/encodings'
 import type { CredentialFinder } from './request/sent-headers'
 import { checkRouteOptions, type RouteSettings } from './route-options'
@@ -28,7 +29,7 @@ export interface CachedRoute extends RouteServices {
   readonly policy: Policy
   /** `ttl: 'headers'`. */
   readonly followsHeaders: boolean
-  /** A HEAD route with a handler of its own, which never makes a body. */
+  /** A HEAD route with a handler of its own, which need not make a body. */
   readonly headOnly: boolean
   /** Undefined leaves it to the response's headers. */
   readonly statuses: ReadonlySet<number> | undefined
@@ -44,7 +45,7 @@ export function cachedRoute(options: RouteOptions, config: unknown, services: Ro
   const settings = checkRouteOptions(config, `${method} ${url} config.cache`, services.defaults)
   const { ttl, tags, encodings = [] } = settings
   const followsHeaders = ttl === 'headers'
-  const headOnly = ![method].flat().includes('GET') && !Reflect.get(options, 'isGeneratedHeadRoute')
+  const headOnly = ![method].flat().includes('GET') && !isAutomaticHead(options)
   const statuses = settings.statuses ?? (followsHeaders ? undefined : DEFAULT_STATUSES)
   const vary = settings.vary?.map((name) => name.toLowerCase()) ?? []
   const identity = [url, constraints, headOnly, followsHeaders, vary, settings.query, !!settings.key, !!settings.user]

@@ -2,7 +2,7 @@
  * All that this plugin uses of Fastify beyond its documented interface. A response must be seen before every `onSend`
  * hook and again after the last, and Fastify offers neither place; nor does it list the routes declared so far.
  */
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest, RouteOptions } from 'fastify'
 
 export type Done = (error?: unknown, payload?: unknown) => void
 type Hook = (request: FastifyRequest, reply: FastifyReply, payload: unknown, done: Done) => void
@@ -74,6 +74,14 @@ export function declaredConfigs(app: FastifyInstance): RouteContext['config'][] 
   const options = { method: 'GET', includeMeta: true } as const
   app.printRoutes(Object.defineProperty(options, 'buildPrettyMeta', { get: () => collect, set: () => {} }))
   return configs
+}
+
+/** Whether Fastify made this route for a GET route. Early releases of Fastify 5 show it only by the hook they add. */
+export function isAutomaticHead(options: RouteOptions): boolean {
+  const flag: unknown = Reflect.get(options, 'isGeneratedHeadRoute')
+  return typeof flag === 'boolean'
+    ? flag
+    : [options.onSend].flat().some((hook) => hook?.name === 'headRouteOnSendHandler')
 }
 
 const NO_RESPONSE = { raw: { value: { removeHeader: () => {} } } }

@@ -72,6 +72,8 @@ export class Lookup implements Job<StoredResponse> {
   }
 
   open(body: Buffer): StoredResponse {
+    const { followsHeaders, warnings, url } = this.route
+    if (followsHeaders) warnings.track(url, 'allows')
     return new StoredResponse(body)
   }
 

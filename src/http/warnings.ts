@@ -7,7 +7,7 @@ const MESSAGES = {
     'sent Set-Cookie, so its response was not stored. Rolling sessions set a cookie on every response; `reply.cached` can cache the data instead.',
   CSP_NONCE: 'sent a page with a CSP nonce, so its response was not stored. `reply.cached` can cache the data instead.',
   NEVER_STORED:
-    "has `ttl: 'headers'`, but no response has allowed caching. Send Cache-Control with max-age or s-maxage, or give the route a fixed ttl.",
+    "has `ttl: 'headers'`, but no response so far has allowed caching. Send Cache-Control with max-age or s-maxage, or give the route a fixed ttl.",
   METHOD: 'has `config.cache`, but only GET and HEAD are cached.',
   MISSED_ROUTE:
     'has `config.cache`, but is not cached: it was declared before the plugin had loaded, or outside its scope. Use `await app.register(dogpile)` first.',

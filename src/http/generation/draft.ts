@@ -107,7 +107,6 @@ export class Draft {
 
     const tags = [...new Set([...this.renewedTags, ...tagsOf(reply)])]
     this.generation.addTags(tags)
-    if (route.followsHeaders) route.warnings.track(route.url, 'allows')
     const vary = this.varyNames(headers)
     const variant = digest(variantOf(reply.request, vary, this.asked))
     return { ...lifetime, body: response.serialize({ vary, variant, age, tags }) }

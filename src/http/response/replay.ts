@@ -46,7 +46,7 @@ function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, c
   if (answerNotModified(reply)) return undefined
   const { head, body, headers } = response
   const bytes = partAskedFor(route, reply, response) ?? body.bytes
-  if (route.headOnly) return undefined
+  if (route.headOnly && bytes.length === 0) return undefined
   if (headers['content-type'] === undefined) {
     // Fastify gives a Buffer a Content-Type, and a stream none.
     if (bytes.length === 0) return undefined
