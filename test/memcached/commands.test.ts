@@ -113,6 +113,13 @@ describe.each(PROTOCOLS)('commands over %s', (protocol) => {
     expect(await Promise.all([count(), textOf(client, 'n'), count()])).toEqual([5n, '5', 6n])
   })
 
+  test('an oversized cas leaves the item as it was', async () => {
+    await client.set('key', 'old')
+    const item = await client.get('key')
+    expect(await codeOf(client.cas('key', Buffer.alloc(5_000_000), item.cas))).toBe('TOO_LARGE')
+    expect(await client.get('key')).toEqual(item)
+  })
+
   test('an oversized value is TOO_LARGE, and the connection goes on', async () => {
     const results = [codeOf(client.set('big', Buffer.alloc(5_000_000))), client.set('key', 'v'), textOf(client, 'key')]
     expect(await Promise.all(results)).toEqual(['TOO_LARGE', true, 'v'])

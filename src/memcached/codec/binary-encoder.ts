@@ -9,9 +9,10 @@ export const HEADER_BYTES = 24
 export const OPCODES: Readonly<Partial<Record<Verb, number>>> = {
   get: 0x00,
   set: 0x01,
-  cas: 0x01,
   add: 0x02,
   replace: 0x03,
+  // Not as a `set`: memcached deletes the item when it has no room for a `set`, whoever's the item is by then.
+  cas: 0x03,
   delete: 0x04,
   incr: 0x05,
   decr: 0x06,

@@ -54,7 +54,7 @@ export const exchanges = fc.oneof(
     exchange('set', 'TOO_LARGE', 'SERVER_ERROR object too large for cache', 0x01, { status: 3, body: message }),
     exchange('add', false, 'NOT_STORED', 0x02, { status: 2, body: message }),
     exchange('add', 'SERVER', 'SERVER_ERROR out of memory storing object', 0x02, { status: 0x82, body: message }),
-    exchange('cas', 'changed', 'EXISTS', 0x01, { status: 2, body: message }),
+    exchange('cas', 'changed', 'EXISTS', 0x03, { status: 2, body: message }),
     exchange('touch', true, 'TOUCHED', 0x1c, { extras: Buffer.alloc(4) }),
     exchange('delete', false, 'NOT_FOUND', 0x04, { status: 1, body: message }),
     {
