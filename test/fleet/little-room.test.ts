@@ -1,0 +1,49 @@
+import { describe, expect, test } from 'vitest'
+import { ownMemcached } from '../memcached/support/clients'
+import { sharing, startApps, times } from './support/apps'
+import { crowdOf } from './support/crowd'
+import { floodOf, TINY } from './support/flood'
+import { serverLog } from './support/outages'
+
+describe('promise 5, an outage is no stampede', () => {
+  test.each(['before the apps start', 'while they run'])(
+    'a memcached that is full %s costs one generation per key and app, and shares again once it has room',
+    async (when) => {
+      const memcached = await ownMemcached({ args: [...TINY, '-M'] })
+      const apps = await startApps(2, { servers: memcached.address })
+      if (when === 'while they run') await sharing(...apps)
+      const flood = floodOf(memcached)
+      await flood.pour()
+
+      for (const app of apps) {
+        const crowd = crowdOf(20, '1h')
+        for (let round = 0; round < 3; round++) {
+          expect(await times(20, () => crowd.ask(app))).toEqual(Array(20).fill(crowd.values))
+        }
+        expect(crowd.generated.sort()).toEqual(crowd.keys.toSorted())
+        expect(serverLog(app)).toEqual([`refuses ${memcached.address}`])
+      }
+
+      await flood.drain()
+      expect(await sharing(...apps)).toBeLessThan(5000)
+    },
+  )
+})
+
+describe('promise 7, a bad entry is a miss', () => {
+  test('a memcached that evicts all the time gives whole values, each under its own key', async () => {
+    const memcached = await ownMemcached({ args: TINY })
+    const apps = await startApps(2, { servers: memcached.address, local: false, client: { timeout: '10s' } })
+    const flood = floodOf(memcached)
+    // From a few bytes to several chunks, and far more in all than there is room for.
+    const crowd = crowdOf(19, { ttl: '1h', tags: ['all'] }, (key) => key.repeat(2 ** Number(key.split(':')[1])))
+
+    await flood.pour()
+    for (let round = 0; round < 5; round++) {
+      const [, ...answers] = await Promise.all([flood.pour(0.3), ...apps.map(crowd.ask)])
+      for (const values of answers) expect(crowd.keys.filter((_, at) => values[at] !== crowd.values[at])).toEqual([])
+    }
+
+    expect(crowd.generated.length).toBeGreaterThan(crowd.keys.length)
+  })
+})
