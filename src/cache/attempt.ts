@@ -98,6 +98,8 @@ export class Attempt<T> {
       }
     } catch (error) {
       view.link.report(error, call.job.subject)
+      // Callers who read during the outage have flights of their own. Reading again finds those.
+      if (view.link.outage) return 'changed'
     }
     // Without the store, the second read is of the local copies.
     const { copy } = this.parts.reader.offline<T>(view)
@@ -150,9 +152,10 @@ export class Attempt<T> {
   }
 
   private async fail(error: unknown): Promise<AttemptEnd<T>> {
-    const outcome = { failure: { error } }
     this.cancelDeadline?.()
-    if (isAnswer(error)) await this.parts.writer.drop(this.run)
+    // An answer is as open to invalidation as a value.
+    const dropped = isAnswer(error) ? await this.parts.writer.drop(this.run) : undefined
+    const outcome = { failure: { error }, isGoodFor: dropped?.isGoodFor }
     const cools = !isAnswer(error) && this.call.standIn(this.view) !== undefined
     await this.lock?.release(cools ? 'cooling' : 'free')
     if (cools) this.flight.cool(COOLING_TIME, outcome, () => this.lock?.release('free'))

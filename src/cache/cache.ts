@@ -32,6 +32,7 @@ export class Cache {
   readonly events: Events
   readonly log: Logger
   readonly maxValueBytes: number
+  readonly runtime: Runtime
   private readonly context: Context
   private readonly links: Links
   private readonly copies: Copies
@@ -41,6 +42,7 @@ export class Cache {
   constructor({ store, namespace, local, maxValueBytes, log, runtime = systemRuntime }: CacheOptions) {
     this.log = log
     this.maxValueBytes = maxValueBytes
+    this.runtime = runtime
     this.events = createEvents(log)
     const context = new Context(runtime, new Names(namespace), this.events, log)
     this.context = context
@@ -61,7 +63,7 @@ export class Cache {
 
   /** A fresh local copy that the epoch vouches for is a hit. Everything else is in `resolve`. */
   get<T>(job: Job<T>): Promise<Result<T>> {
-    const { runtime } = this.context
+    const { runtime } = this
     // XFetch: the longer the last generation took, the sooner some caller finds the value stale.
     const eagerness = job.policy.earlyRefresh ? -Math.log(1 - runtime.random()) : 0
     const copy = copyFor(this.copies, job)

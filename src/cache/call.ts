@@ -83,8 +83,8 @@ export class Call<T> {
   }
 
   /** The value that a flight ended with, if this caller may have it. */
-  shareOf({ copy, goodFor = 0 }: Outcome): Copy<T> | undefined {
-    return copy && this.arrival < goodFor && this.isAnsweredBy(copy as Copy<T>) ? (copy as Copy<T>) : undefined
+  shareOf({ copy }: Outcome): Copy<T> | undefined {
+    return copy && !copy.origin.withheld && this.isAnsweredBy(copy as Copy<T>) ? (copy as Copy<T>) : undefined
   }
 
   serveFresh(entry: Copy<T>): Result<T> {
@@ -104,7 +104,7 @@ export class Call<T> {
     this.hasMissed = true
   }
 
-  /** `maxWait` runs from the first wait, through every flight that follows. */
+  /** What `flight` ends with for this caller. `maxWait` runs from the first wait, through every flight that follows. */
   async waitFor(flight: Flight): Promise<Outcome> {
     const { context, job } = this
     if (context.waiters >= MAX_WAITERS) throw withRetryAfter(new Overloaded(MAX_WAITERS))
@@ -122,7 +122,7 @@ export class Call<T> {
     context.waiters--
     job.onWait?.(false)
     if (!outcome) throw withRetryAfter(new WaitTimeout(job.policy.maxWait))
-    return outcome
+    return outcome.isGoodFor?.(this.arrival) === false ? {} : outcome
   }
 
   end(): void {

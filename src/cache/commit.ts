@@ -58,6 +58,7 @@ async function write(
     // The server's item limit is learnt by halving what it refuses.
     if (!(error instanceof StoreError) || error.reason !== 'tooLarge' || itemSize < 2 * LEAST_ITEM_LIMIT) throw error
     link.itemLimit = Math.min(link.itemLimit, itemSize >> 1)
-    return write(run, fence, head, body, seconds)
+    // Chunks of this try may still be on their way, and must not land among those of the next.
+    return write(run, fence, { ...head, id: uniqueId(link.context.runtime) }, body, seconds)
   }
 }

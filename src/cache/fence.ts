@@ -29,7 +29,11 @@ export class Fence {
     ])
     const head = decodeHead(name, item?.value)
     if (!item || !head || !Fence.isSame(head, seen)) return undefined
-    if (standingOf(head.tags, (tagId) => versions.get(tagId)) === 'void') return undefined
+    if (standingOf(head.tags, (tagId) => versions.get(tagId)) === 'void') {
+      // An evicted tag moves no epoch. The caller would find the head valid by the records, and come back at once.
+      link.epoch.records.clear()
+      return undefined
+    }
     // A head that expired during the generation would void it, and let a second one start.
     const { createdAt = 0, life = 0 } = head.times ?? {}
     const seconds = expiryFor(Math.max(lifeOfPlaceholder(policy), Math.min(life, createdAt + life - runtime.now())))

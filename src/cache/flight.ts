@@ -8,8 +8,8 @@ import type { Cancel } from './runtime'
 /** How a flight ended. Waiters for whom it holds nothing read the key again. */
 export interface Outcome {
   readonly copy?: Copy | undefined
-  /** The copy is for waiters who arrived before this. A later one may have come after an invalidation. */
-  readonly goodFor?: Tick
+  /** False for a waiter who may have arrived after an invalidation. */
+  readonly isGoodFor?: ((arrival: Tick) => boolean) | undefined
   readonly failure?: { readonly error: unknown }
 }
 
@@ -22,8 +22,10 @@ export class Flight {
   /** A generation has just failed. Callers with an old value use that, and start no other. */
   isCooling = false
   private isOver = false
+  private isWatching = false
   private readonly waiters = new Set<(outcome: Outcome) => void>()
   private cancelTimer: Cancel | undefined
+  private cancelLookout: Cancel | undefined
 
   constructor(
     readonly view: View,
@@ -33,6 +35,7 @@ export class Flight {
   join(wake: (outcome: Outcome) => void): Cancel {
     if (this.isOver || this.isCooling) wake({})
     else this.waiters.add(wake)
+    this.lookOut()
     return () => this.waiters.delete(wake)
   }
 
@@ -59,6 +62,7 @@ export class Flight {
   watch(): void {
     const { name, link, head: watched } = this.view
     if (this.isOver || !watched) return
+    this.isWatching = true
     this.cancelTimer = link.context.runtime.after(POLL_INTERVAL, async () => {
       if (this.waiters.size === 0) return this.end()
       // The waiters' own reads will meet the failure again, and report it.
@@ -68,7 +72,22 @@ export class Flight {
     })
   }
 
+  /** While this process generates, a holder who lost the lock may store a value first. Waiters are to have that one. */
+  private lookOut(): void {
+    const { name, link, head: watched } = this.view
+    if (this.cancelLookout || this.waiters.size === 0 || this.isWatching || !watched) return
+    this.cancelLookout = link.context.runtime.after(POLL_INTERVAL, async () => {
+      const [item] = await link.get([name]).catch(() => [])
+      const head = decodeHead(name, item?.value)
+      this.cancelLookout = undefined
+      if (head?.kind === 'stored' && head.id !== watched.id) this.wake({})
+      else this.lookOut()
+    })
+  }
+
   private wake(outcome: Outcome): void {
+    this.cancelLookout?.()
+    this.cancelLookout = undefined
     for (const wake of this.waiters) wake(outcome)
     this.waiters.clear()
   }

@@ -1,8 +1,8 @@
-import { LRUCache } from 'lru-cache'
 import { expiryFor, type Item } from '../store/store'
 import type { Context } from './context'
 import type { Subject } from './events'
 import type { Link } from './link'
+import { recentTimes } from './recent-times'
 import { type Cancel, uniqueId } from './runtime'
 
 /**
@@ -25,7 +25,7 @@ export function stateIn(item: Item | undefined): LockState {
 export class Locks {
   readonly open = new Set<Lock>()
   /** When each lock was last seen held. If it is gone so soon that its release would still show, it has lapsed. */
-  readonly seenHeld = new LRUCache<string, number>({ max: 1000 })
+  readonly seenHeld = recentTimes(1000)
 
   constructor(readonly context: Context) {}
 

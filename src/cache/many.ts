@@ -1,10 +1,10 @@
-import { setImmediate } from 'node:timers'
 import { types } from 'node:util'
 import { invalid } from '../base/check'
 import { InvalidKey } from '../base/errors'
 import type { Cache } from './cache'
 import type { Job } from './job'
 import { canonicalKey, type Key } from './key'
+import type { Runtime } from './runtime'
 import type { StoredValue } from './stored-value'
 import { type GenerationContext, type Values, valueIn } from './values'
 
@@ -30,7 +30,7 @@ export async function getMany(
   if (!Array.isArray(keys)) throw invalid('keys', 'an array', keys)
   if (typeof load !== 'function') throw invalid('load', 'a function', load)
   const policy = values.policy(ttlOrPolicy)
-  const batch = new Batch(load as Load<Key, unknown>)
+  const batch = new Batch(load as Load<Key, unknown>, cache.runtime)
   const jobs = new Map<string, Job<StoredValue>>()
   const names = Array.from(keys as readonly Key[], (key) => {
     const job: Job<StoredValue> = values.jobWith(key, policy, (context) => batch.generate(job.key, key, context))
@@ -62,7 +62,10 @@ class Batch {
   private wanted = new Map<string, Wanted>()
   private isDue = false
 
-  constructor(private readonly load: Load<Key, unknown>) {}
+  constructor(
+    private readonly load: Load<Key, unknown>,
+    private readonly runtime: Runtime,
+  ) {}
 
   generate(name: string, key: Key, context: GenerationContext): Promise<unknown> {
     return new Promise((resolve, reject) => {
@@ -77,7 +80,7 @@ class Batch {
     if (this.isDue || this.busy.size > 0 || this.wanted.size === 0) return
     this.isDue = true
     // Background generations win their locks after their callers were answered, in the same turn as each other.
-    setImmediate(() => this.flush())
+    this.runtime.atTurnEnd(() => this.flush())
   }
 
   private async flush(): Promise<void> {

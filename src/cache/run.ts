@@ -41,6 +41,11 @@ export class Run<T> implements Generation<T> {
     return this.missedKey || (this.missedTagIds.size > 0 && [...this.tagIds].some((id) => this.missedTagIds.has(id)))
   }
 
+  /** Whether no invalidation is known to have happened on its shard since it began. */
+  get isUndisputed(): boolean {
+    return this.view.link.epoch.changedAt < this.began && !this.isDisowned
+  }
+
   begin(): void {
     const { context } = this.view.link
     this.began = context.tick()

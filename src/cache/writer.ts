@@ -1,4 +1,3 @@
-import { LRUCache } from 'lru-cache'
 import { commit } from './commit'
 import type { Context, Tick } from './context'
 import type { Copies } from './copies'
@@ -8,6 +7,7 @@ import type { Fence } from './fence'
 import type { Head } from './head'
 import type { Product } from './job'
 import type { View } from './reader'
+import { recentTimes } from './recent-times'
 import type { Run } from './run'
 
 export interface Prepared<T> {
@@ -17,8 +17,8 @@ export interface Prepared<T> {
 
 export interface Written<T> {
   readonly copy: Copy<T> | undefined
-  /** Callers who arrived before this may have the copy. */
-  readonly goodFor: Tick
+  /** Whether a caller who arrived then may have the result. */
+  readonly isGoodFor: (arrival: Tick) => boolean
   readonly isStored: boolean
   /** The head that the generation began with is gone. */
   readonly isReplaced: boolean
@@ -29,7 +29,7 @@ const WITHHELD_MEMORY = 5000
 /** Puts the result of a generation in the store and among the local copies, or in the latter alone. */
 export class Writer {
   /** Keys whose last product was withheld, and the store not told. Without this their callers would queue. */
-  private readonly withheldAt = new LRUCache<string, number>({ max: 10_000 })
+  private readonly withheldAt = recentTimes(10_000)
 
   constructor(
     private readonly context: Context,
@@ -54,10 +54,10 @@ export class Writer {
   }
 
   /** The generation answered that there is no value. */
-  async drop(run: Run<unknown>): Promise<void> {
+  drop(run: Run<unknown>): Promise<Written<unknown>> {
     const kind = run.fence?.head.kind ?? 'stored'
     const draft = draftOf(run, { body: undefined }, this.maxValueBytes)
-    await this.write(run, { draft: { ...draft, kind: kind === 'stored' ? 'vacant' : kind }, copy: undefined })
+    return this.write(run, { draft: { ...draft, kind: kind === 'stored' ? 'vacant' : kind }, copy: undefined })
   }
 
   async write<T>(run: Run<T>, { draft, copy }: Prepared<T>): Promise<Written<T>> {
@@ -65,7 +65,7 @@ export class Writer {
     const stamp = link.epoch.stamp()
     const head = run.isDisowned || this.context.closed ? undefined : await this.share(run, draft)
     const isUnshared = head === 'unshared'
-    const isValid = isUnshared ? link.epoch.changedAt < run.began && !run.isDisowned : head !== undefined
+    const isValid = isUnshared ? run.isUndisputed : head !== undefined
     const shared = isUnshared ? undefined : head
     let isKept = false
     if (isValid && copy && draft.body && draft.kind !== 'skipped' && !this.context.closed) {
@@ -78,7 +78,8 @@ export class Writer {
     else if (draft.kind !== 'vacant') this.withheldAt.delete(name)
     return {
       copy,
-      goodFor: draft.kind === 'withheld' ? 0 : !isValid ? run.began : isUnshared ? Infinity : stamp,
+      // Asked as late as can be: without a fence, it may be the waiter's own read that shows an invalidation.
+      isGoodFor: (arrival) => arrival < run.began || (isUnshared ? run.isUndisputed : isValid && arrival < stamp),
       isStored: draft.kind === 'stored' && (shared !== undefined || isKept),
       isReplaced: shared !== undefined && shared !== run.fence?.head,
     }

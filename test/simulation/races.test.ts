@@ -1,0 +1,85 @@
+import { afterEach, expect, test, vi } from 'vitest'
+import { stage } from './stage'
+import { ITEM_LIMIT } from './world/scenario'
+import { names } from './world/write-log'
+
+afterEach(() => vi.restoreAllMocks())
+
+test('promise 1, once: waiters on a takeover have the value as soon as the first holder stores it', async () => {
+  const { clock, call, sleep } = stage()
+  const policy = { generationTime: 1 }
+  call(0, 0, () => sleep(1200).then(() => 'late'), policy)
+  call(100, 1, () => sleep(900).then(() => 'takeover'), policy)
+  const waiter = call(200, 1, () => 'own', policy)
+  await clock.run()
+  expect(waiter.value).toBe('late')
+  expect(waiter.end).toBeLessThan(1300)
+})
+
+test('promise 1, once: a late chunk of a write that was too large does not spoil its retry', async () => {
+  const { clock, call, sleep, intercept } = stage({ itemLimit: 2 * ITEM_LIMIT })
+  const large = 'x'.repeat(2.5 * ITEM_LIMIT)
+  intercept('set', (send, key, value) =>
+    key.endsWith(':1') && value.length < ITEM_LIMIT ? sleep(50).then(send) : send(),
+  )
+  call(0, 0, () => large)
+  const later = call(200, 1, () => 'generated again')
+  await clock.run()
+  expect(later.value).toBe(large)
+})
+
+test('promise 2, no stuck lock: a caller whose tag was evicted generates at once', async () => {
+  const { clock, call, server } = stage()
+  const policy = { ttl: '100ms' }
+  call(0, 0, () => 'old', policy)
+  call(50, 0, () => 'unused', policy)
+  clock.after(150, () => server.items.delete(names.tag(names.everything)))
+  const later = call(200, 0, () => 'new', policy)
+  await clock.run()
+  expect(later.value).toBe('new')
+  expect(later.end).toBeLessThan(300)
+})
+
+test('promise 3, invalidation wins: a 4xx from before an invalidation goes only to those who came before it', async () => {
+  const { clock, call, sleep, nodes } = stage()
+  const notFound = { statusCode: 404 }
+  call(0, 0, async ({ addTags }) => {
+    await sleep(100)
+    addTags('user')
+    throw notFound
+  })
+  const earlier = call(0, 0, () => 'unused')
+  clock.after(30, () => nodes[1].cache.invalidate({ tags: ['user'] }))
+  const later = call(60, 0, () => 'created')
+  await clock.run()
+  expect(earlier.error).toBe(notFound)
+  expect(later.value).toBe('created')
+})
+
+test('promise 3, invalidation wins: a value that the store refused is not for a caller who came after it', async () => {
+  const { clock, call, sleep, nodes, server, intercept } = stage()
+  // The flight lasts until the lock is let go.
+  intercept('get', (send, [key]) => (key.startsWith(names.lock('')) ? sleep(200).then(send) : send()))
+  call(0, 0, async ({ addTags }) => {
+    await sleep(100)
+    server.fullUntil = 140
+    addTags('user')
+    return 'old'
+  })
+  clock.after(150, () => nodes[1].cache.invalidate({ tags: ['user'] }))
+  const later = call(200, 0, () => 'new')
+  await clock.run()
+  expect(later.value).toBe('new')
+})
+
+test('promise 5, an outage is no stampede: callers who read just before and after it began share a generation', async () => {
+  const { clock, call, sleep, server, intercept } = stage()
+  const generate = vi.fn(() => sleep(1000).then(() => 'value'))
+  intercept('add', (send, key) => (key.includes(':h:') ? send().finally(() => sleep(600)) : send()))
+  const before = call(0, 0, generate)
+  clock.after(20, () => server.cutUntil.set('all', 5000))
+  const after = call(30, 0, generate)
+  await clock.run()
+  expect([before.value, after.value]).toEqual(['value', 'value'])
+  expect(generate).toHaveBeenCalledOnce()
+})

@@ -1,0 +1,48 @@
+import { vi } from 'vitest'
+import type { Scenario } from './world/scenario'
+import { Wire } from './world/wire'
+import { World } from './world/world'
+
+const CALM = {
+  troubles: new Set(),
+  nodes: 2,
+  shards: 1,
+  latency: 0.2,
+  local: { ttl: 0, maxBytes: 0 },
+  policyTags: [],
+  times: {},
+  options: {},
+}
+
+/** A world with no trouble of its own, to script one race in. All times are virtual milliseconds. */
+export function stage(given: Partial<Scenario> = {}) {
+  const { clock, nodes, servers } = new World(1, { ...CALM, ...given } as Scenario)
+  const sleep = (milliseconds) => new Promise<void>((resolve) => clock.after(milliseconds, resolve))
+  return {
+    clock,
+    nodes,
+    server: servers[0],
+    sleep,
+
+    /** Asks for the one key at time `at`. The record is filled in as the clock runs. */
+    call(at, node, generate, policy = {}) {
+      const record: { value?: unknown; error?: unknown; end?: number } = {}
+      clock.after(at, async () => {
+        const result = await nodes[node].values.get('key', policy, generate).then(
+          (value) => ({ value }),
+          (error) => ({ error }),
+        )
+        Object.assign(record, result, { end: clock.now })
+      })
+      return record
+    },
+
+    /** Routes each `command` through `detour`, which is given a way to send it, and its arguments. */
+    intercept(command, detour) {
+      const original = Wire.prototype[command]
+      vi.spyOn(Wire.prototype, command).mockImplementation(function (...args) {
+        return detour(() => original.apply(this, args), ...args)
+      })
+    },
+  }
+}

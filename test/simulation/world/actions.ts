@@ -1,0 +1,65 @@
+import { canonicalKey } from '../../../src/cache/key'
+import { get, getBatch } from './callers'
+import type { Invalidation } from './history'
+import type { Node } from './node'
+import { TAGS, type Trouble } from './scenario'
+import type { World } from './world'
+
+const ACTIONS: Partial<Record<Trouble, (world: World, node: Node) => void>> = {
+  invalidate: (world, node) => invalidate(world, node, false),
+  soften: (world, node) => invalidate(world, node, true),
+  crash(world, node) {
+    node.crash()
+    world.replace(node)
+  },
+  close(world, node) {
+    node.close()
+    world.replace(node)
+  },
+  pause: ({ random }, node) => node.pause(random.upTo(random.pick([50, 600, 5000]))),
+  evict: ({ random, servers }) => random.pick(servers).evict(),
+  restart: ({ random, servers }) => random.pick(servers).restart(),
+  refuse({ random, servers, clock }) {
+    random.pick(servers).fullUntil = clock.now + random.upTo(random.pick([20, 2000]))
+  },
+  outage({ random, servers, clock }, node) {
+    random.pick(servers).cutUntil.set(random.pick([node.id, 'all']), clock.now + random.upTo(3000))
+  },
+}
+
+/** One of the scenario's troubles. It mostly strikes whoever generated last. */
+export function act(world: World) {
+  const { random, scenario, nodes, history } = world
+  const action = ACTIONS[random.pick([...scenario.troubles].filter((trouble) => trouble in ACTIONS))]
+  const holder = nodes.find(({ id }) => id === history.generations.at(-1)?.node)
+  const node = holder && random.chance(0.5) ? holder : random.pick(nodes)
+  if (action) node.after(0, () => action(world, node))
+}
+
+export function callOn(world: World) {
+  const { random, scenario, nodes } = world
+  const node = random.pick(nodes)
+  node.after(0, () => {
+    if (scenario.batches && random.chance(0.5)) getBatch(world, node, random.some(scenario.keys, 0.8))
+    else get(world, node, random.pick(scenario.keys))
+  })
+}
+
+async function invalidate(world: World, { id, cache }: Node, soft: boolean) {
+  const { random, scenario, history, clock } = world
+  const inUse = [...scenario.policyTags, ...scenario.addedTags]
+  const targets = [{ key: random.pick(scenario.keys) }, { tag: random.pick(TAGS) }, { tag: random.pick(inUse) }, {}]
+  const invalidation: Invalidation = { ...world.span(), node: id, soft, ...random.pick(targets) }
+  const { key, tag } = invalidation
+  history.invalidations.push(invalidation)
+  try {
+    if (key) await cache.delete(canonicalKey(key), soft, { key })
+    else await cache.invalidate(tag ? { tags: [tag], soft } : { everything: true, soft })
+  } catch (error) {
+    // A node that has closed applies it nowhere.
+    invalidation.missed = error.code === 'FST_DOGPILE_CLOSED' ? world.servers.map(({ name }) => name) : error.servers
+  }
+  invalidation.end = clock.now
+  // The very next call is the likeliest to get what it must not.
+  for (let left = random.integer(0, 2); left > 0; left--) callOn(world)
+}

@@ -1,0 +1,49 @@
+import type { GenerationContext } from '../../../src/cache/values'
+import type { Call, Generation } from './history'
+import type { Node } from './node'
+import { ITEM_LIMIT } from './scenario'
+import type { World } from './world'
+
+const FATES = ['fail', 'answer', 'skip', 'hang'] as const
+const PADDING = 'x'.repeat(2.5 * ITEM_LIMIT)
+
+/** One call of a generator, or of a batch's `load`. Its values and errors name the generation that made them. */
+export async function generate(world: World, node: Node, calls: Call[], contextOf: (key: string) => GenerationContext) {
+  const { random, scenario, history, clock } = world
+  const fate = FATES.find((each) => world.has(each) && random.chance(each === 'fail' ? 0.45 : 0.2)) ?? 'value'
+  const addedTags = random.some(scenario.addedTags, 0.8)
+  const generations = calls.map((call) => {
+    const { key } = call
+    const previous = (contextOf(key).previous as { generation: number } | undefined)?.generation
+    const tags = [...scenario.policyTags, ...addedTags]
+    const id = history.generations.length
+    const generation: Generation = { ...world.span(), id, node: node.id, key, call, fate, tags, previous }
+    history.generations.push(generation)
+    if (call.batched) noteAbort(world, generation, contextOf(key).signal)
+    return generation
+  })
+  const duration = random.upTo(world.has('dawdle') && random.chance(0.4) ? 4000 : random.pick([2, 20, 150]))
+  world.stir(random.pick([0, random.upTo(duration), duration, duration]))
+  await new Promise<void>((resolve) => fate !== 'hang' && node.after(duration, resolve))
+  for (const generation of generations) {
+    generation.end = clock.now
+    contextOf(generation.key).addTags(...addedTags)
+    if (fate === 'skip') contextOf(generation.key).skip()
+  }
+  if (fate === 'fail') world.stir(random.upTo(1100))
+  if (fate === 'fail' || fate === 'answer') {
+    throw {
+      statusCode: fate === 'fail' ? 500 : 404,
+      generations: Object.fromEntries(generations.map(({ key, id }) => [key, id])),
+    }
+  }
+  return new Map(generations.map(({ key, id }) => [key, { generation: id, padding: scenario.chunked ? PADDING : '' }]))
+}
+
+function noteAbort({ clock }: World, generation: Generation, signal: AbortSignal) {
+  const note = () => {
+    generation.abortedAt = clock.now
+  }
+  if (signal.aborted) note()
+  else signal.addEventListener('abort', note)
+}

@@ -1,0 +1,74 @@
+import type { Head } from '../../../src/cache/head'
+import type { Scenario } from './scenario'
+
+/** In true time, whatever the nodes' clocks say. What never ended has an `end` of `Infinity`. */
+export interface Span {
+  start: number
+  end: number
+}
+
+export interface Call extends Span {
+  node: number
+  key: string
+  /** One key of a `getMany`, which ends with its slowest key and tells no outcome. */
+  batched: boolean
+  outcome?: 'fresh' | 'stale' | 'waited' | 'generated'
+  /** The generation whose value or error it got. */
+  got?: number
+  /** The code or message of an error that no generator threw. */
+  error?: string
+}
+
+export interface Generation extends Span {
+  id: number
+  node: number
+  key: string
+  call: Call
+  /** `answer` throws a 404, `fail` a 500. */
+  fate: 'value' | 'skip' | 'answer' | 'fail' | 'hang'
+  tags: string[]
+  previous: number | undefined
+  /** For a batch, whose time runs from its locks and not from the call of `load`. */
+  abortedAt?: number
+}
+
+export interface Invalidation extends Span {
+  node: number
+  soft: boolean
+  /** With neither, a `clear`. */
+  key?: string
+  tag?: string
+  /** The servers that its rejection named. */
+  missed?: string[]
+}
+
+/** A head that a server took. */
+export interface Write {
+  start: number
+  key: string
+  kind: Head['kind']
+  generation: number | undefined
+}
+
+export interface Incident extends Span {
+  /** `cut`: a command failed as down. `late`: it was applied after that. */
+  kind: 'crash' | 'pause' | 'close' | 'evict' | 'restart' | 'refuse' | 'lag' | 'cut' | 'late'
+  node?: number
+  server?: string
+}
+
+/** All that the checks know: what callers, generators and servers saw. Nothing comes from inside a cache. */
+export class History {
+  readonly calls: Call[] = []
+  readonly generations: Generation[] = []
+  readonly invalidations: Invalidation[] = []
+  readonly writes: Write[] = []
+  readonly incidents: Incident[] = []
+  /** When a node's log said that a server was down. */
+  readonly outages: (Span & { node: number; server: string })[] = []
+  /** How far each node's clock is ahead. */
+  readonly skews: number[] = []
+  readonly serverOf: Record<string, string> = {}
+
+  constructor(readonly scenario: Scenario) {}
+}

@@ -1,0 +1,47 @@
+import type { Random } from './random'
+
+const TROUBLES = [
+  ...['crash', 'pause', 'close', 'skew'],
+  ...['evict', 'restart', 'drop', 'outage', 'refuse', 'lag'],
+  ...['invalidate', 'soften'],
+  ...['fail', 'answer', 'skip', 'hang', 'dawdle'],
+] as const
+
+export type Trouble = (typeof TROUBLES)[number]
+export type Scenario = ReturnType<typeof drawScenario>
+
+export const ITEM_LIMIT = 1024
+export const TAGS = ['red', 'green', 'blue']
+
+/** Each history has only some kinds of trouble: with all at once, one would hide or excuse what another does. */
+export function drawScenario(random: Random) {
+  const troubles = new Set<Trouble>(random.some(TROUBLES, random.pick([0.05, 0.15, 0.4])))
+  if (random.chance(0.4)) troubles.add('invalidate')
+  if (random.chance(0.2)) troubles.add('fail')
+  const keys = ['a', 'b', 'c'].slice(0, random.pick([1, 1, 2, 3]))
+  return {
+    troubles,
+    keys,
+    nodes: random.integer(2, 4),
+    shards: random.integer(1, 3),
+    /** The longest way to a server, or back, without lag. */
+    latency: random.pick([0.2, 2]),
+    local: { ttl: random.pick([0, 0, 0, 300]), maxBytes: random.pick([0, 1e6, 1e6]) },
+    chunked: random.chance(0.25),
+    /** What the cache first takes the item limit to be. If that is too high, it has to learn the server's. */
+    itemLimit: random.pick([ITEM_LIMIT, 2 * ITEM_LIMIT]),
+    batches: random.chance(0.2),
+    policyTags: random.some(TAGS, 0.25),
+    addedTags: random.some(TAGS, 0.4),
+    /** In milliseconds. */
+    times: {
+      ttl: random.pick([100, 100, 600, 2000, Infinity]),
+      generationTime: random.pick([400, 3000, 3000]),
+      staleTtl: random.pick([0, 1000, 20_000, 20_000]),
+      staleIfError: random.pick([0, 1000, 20_000, 20_000]),
+      maxWait: random.pick([500, 6000, 6000]),
+      leaseTime: random.pick([300, 1000, 1000, 3000]),
+    },
+    options: { background: random.chance(0.2), earlyRefresh: random.chance(0.1), jitter: random.pick([0, 0, 0.3]) },
+  }
+}

@@ -1,0 +1,119 @@
+import { type Shard, StoreError } from '../../../src/store/store'
+import type { Node } from './node'
+import { ITEM_LIMIT } from './scenario'
+import type { Server } from './server'
+import type { World } from './world'
+
+const TIMEOUT = 500
+const LONGEST_LAG = 200
+
+/** One node's way to one server. Each command travels alone, so those not awaited in turn apply in any order. */
+export class Wire implements Shard {
+  readonly name: string
+  readonly itemLimit: number
+
+  constructor(
+    private readonly world: World,
+    private readonly node: Node,
+    private readonly server: Server,
+  ) {
+    this.name = server.name
+    this.itemLimit = world.scenario.itemLimit
+  }
+
+  /** A lagging network is also a proxy, which reads each key at a time of its own. */
+  get(keys) {
+    if (!this.world.has('lag')) return this.send(() => this.server.items.get(keys))
+    return Promise.all(keys.map((key) => this.send(() => this.server.items.get([key])))).then((items) => items.flat())
+  }
+
+  set(key, value, seconds) {
+    return this.write(key, value, (items) => items.set(key, value, seconds))
+  }
+
+  add(key, value, seconds) {
+    return this.write(key, value, (items) => items.add(key, value, seconds))
+  }
+
+  append(key, value) {
+    return this.write(key, value, (items) => items.append(key, value))
+  }
+
+  cas(key, value, cas, seconds) {
+    return this.write(key, value, (items) => items.cas(key, value, cas, seconds))
+  }
+
+  delete(key) {
+    return this.send(() => this.server.items.delete(key))
+  }
+
+  touch(key, seconds) {
+    return this.send(() => this.server.items.touch(key, seconds))
+  }
+
+  /** A full server still raises a counter that it has. */
+  increment(key, initial) {
+    return this.send(async () => {
+      const count = await this.server.items.increment(key)
+      if (count !== undefined || initial === undefined) return count
+      this.makeRoom(key)
+      return this.server.items.increment(key, initial)
+    })
+  }
+
+  private write(key, value, command) {
+    return this.send(async () => {
+      if (value.length > ITEM_LIMIT) throw new StoreError('tooLarge', 'too large')
+      this.makeRoom(key)
+      const result = await command(this.server.items)
+      if (result !== false) this.world.writeLog.add(key, value)
+      return result
+    })
+  }
+
+  private makeRoom(key) {
+    const { world, server } = this
+    server.keys.add(key)
+    if (world.clock.now >= server.fullUntil && !(world.has('refuse') && world.random.chance(0.03))) return
+    this.note('refuse')
+    throw new StoreError('refused', 'out of memory')
+  }
+
+  private send(command: () => Promise<unknown>): Promise<never> {
+    const { world, node, server } = this
+    return new Promise((resolve, reject) => {
+      if (server.isCutFrom(node.id) || (world.has('drop') && world.random.chance(0.015)))
+        return this.drop(command, reject)
+      const reply = (settle) => (result) => node.after(this.delay(), () => settle(result))
+      world.clock.after(this.delay(), () => command().then(reply(resolve), reply(reject)))
+    })
+  }
+
+  /** The node is told at once or after a time-out. The command may be applied all the same, even after that. */
+  private drop(command, reject) {
+    const { clock, random } = this.world
+    const wait = random.pick([1, TIMEOUT])
+    this.note('cut', wait)
+    this.node.after(wait, () => {
+      this.note('cut')
+      reject(new StoreError('down', 'no reply'))
+    })
+    if (random.chance(0.5)) return
+    clock.after(random.upTo(random.pick([1, 2 * TIMEOUT])), () => {
+      this.note('late')
+      command().catch(() => undefined)
+    })
+  }
+
+  private delay() {
+    const { random, scenario } = this.world
+    if (!this.world.has('lag') || !random.chance(0.05)) return random.upTo(scenario.latency)
+    const lag = random.upTo(LONGEST_LAG)
+    this.note('lag', lag)
+    return lag
+  }
+
+  private note(kind, duration = 0) {
+    this.world.note({ kind, node: this.node.id, server: this.name }, duration)
+  }
+}

@@ -1,0 +1,77 @@
+import { act, callOn } from './actions'
+import { Clock } from './clock'
+import { History, type Incident } from './history'
+import { Node } from './node'
+import { Random } from './random'
+import { drawScenario, type Scenario, type Trouble } from './scenario'
+import { Server } from './server'
+import { headNameOf, WriteLog } from './write-log'
+
+/** A fleet and its servers, for the length of one history. */
+export class World {
+  readonly clock = new Clock()
+  readonly random: Random
+  readonly scenario: Scenario
+  readonly history: History
+  readonly writeLog: WriteLog
+  readonly servers: Server[]
+  /** Those that still take calls. */
+  readonly nodes: Node[] = []
+  private stirsLeft = 12
+
+  constructor(seed: number, given: Partial<Scenario> = {}) {
+    this.random = new Random(seed)
+    this.scenario = { ...drawScenario(this.random), ...given }
+    this.history = new History(this.scenario)
+    this.writeLog = new WriteLog(this)
+    this.servers = Array.from({ length: this.scenario.shards }, (_, index) => new Server(this, `server${index}`))
+    for (const key of this.scenario.keys) this.history.serverOf[key] = this.servers[this.placeOf(headNameOf(key))].name
+    for (let id = 0; id < this.scenario.nodes; id++) this.nodes.push(new Node(this, id))
+  }
+
+  /** A few herds of callers, with trouble among them. */
+  async run() {
+    const { clock, random } = this
+    let start = 0
+    for (let herds = random.integer(2, 5); herds > 0; herds--) {
+      const spread = random.pick([3, 30, 400])
+      for (let left = random.integer(1, 3); left > 0; left--)
+        clock.after(start + random.upTo(spread), () => callOn(this))
+      clock.after(start + random.upTo(spread), () => act(this))
+      start += random.upTo(random.pick([200, 1200, 3500]))
+    }
+    await clock.run()
+    return this.history
+  }
+
+  /** Races are a few round trips wide, so some calls and trouble are aimed at the moment `milliseconds` from now. */
+  stir(milliseconds: number) {
+    const { clock, random, scenario } = this
+    for (const action of random.some([callOn, callOn, act], 0.45)) {
+      if (this.stirsLeft-- <= 0) return
+      clock.after(Math.max(0, milliseconds + (random.upTo(8) - 3) * scenario.latency), () => action(this))
+    }
+  }
+
+  /** A new process takes the place of one that crashed or closed. */
+  replace(node: Node) {
+    const place = this.nodes.indexOf(node)
+    if (place >= 0) this.nodes[place] = new Node(this, this.history.skews.length)
+  }
+
+  has(trouble: Trouble) {
+    return this.scenario.troubles.has(trouble)
+  }
+
+  placeOf(name: string) {
+    return name.charCodeAt(name.length - 1) % this.scenario.shards
+  }
+
+  span(duration = Infinity) {
+    return { start: this.clock.now, end: this.clock.now + duration }
+  }
+
+  note(incident: Omit<Incident, 'start' | 'end'>, duration = 0) {
+    this.history.incidents.push({ ...this.span(duration), ...incident })
+  }
+}

@@ -1,0 +1,28 @@
+import { decodeHead } from '../../../src/cache/head'
+import { canonicalKey } from '../../../src/cache/key'
+import { Names } from '../../../src/cache/names'
+import type { World } from './world'
+
+export const NAMESPACE = 'simulation'
+export const names = new Names(NAMESPACE)
+
+export const headNameOf = (key: string) => names.head(canonicalKey(key))
+
+/** Puts each head that a server takes in the history, with the generation whose value it holds. */
+export class WriteLog {
+  private readonly keyByName: Map<string, string>
+  private readonly others = new Map<string, Buffer>()
+
+  constructor(private readonly world: World) {
+    this.keyByName = new Map(world.scenario.keys.map((key) => [headNameOf(key), key]))
+  }
+
+  add(name: string, bytes: Buffer) {
+    const key = this.keyByName.get(name)
+    const head = key && decodeHead(name, bytes)
+    if (!head) return void this.others.set(name, bytes)
+    const body = head.chunks ? this.others.get(names.chunk(head.id, 0)) : head.inline
+    const generation = body && Number(/"generation":(\d+)/.exec(body.toString())?.[1])
+    this.world.history.writes.push({ start: this.world.clock.now, key, kind: head.kind, generation })
+  }
+}
