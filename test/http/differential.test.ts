@@ -17,7 +17,7 @@ const SENDERS = {
   text: (_reply, data) => JSON.stringify(data).repeat(40),
   bytes: (_reply, data) => Buffer.from(JSON.stringify(data)),
   stream: (reply, data) => reply.type('text/csv').send(Readable.from(['[', JSON.stringify(data), ']'])),
-  web: (_reply, data) => Response.json(data, { headers: { 'x-web': 'yes' } }),
+  web: (reply, data) => Response.json(data, { status: reply.statusCode, headers: { 'x-web': 'yes' } }),
   thrown: (reply, data) =>
     Promise.reject(
       Object.assign(new Error(JSON.stringify(data)), { statusCode: reply.statusCode === 403 ? 403 : 404 }),

@@ -14,7 +14,7 @@ import { describe, expect, test } from 'vitest'
 import dogpile from '../../src/plugin'
 import { ask, bareApp, listen, statusOf } from './app'
 
-const PAGE = 'a line of the page\n'.repeat(500)
+const PAGE = 'a word of the page '.repeat(100)
 const SECRET = 'a secret that is long enough to sign with'
 const GZIP = { 'accept-encoding': 'gzip' }
 const HIT = expect.stringContaining('hit')

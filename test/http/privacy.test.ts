@@ -156,3 +156,26 @@ test("a cookie in an error's headers reaches no waiter", async () => {
     [500, 'id=ann'],
   ])
 })
+
+test.each([
+  ['GET', { 'if-none-match': '*' }],
+  ['HEAD', {}],
+])('a first %s with %j cannot slip a page past the hook that marks it private', async (method, headers) => {
+  const onSend = async (request, reply) => {
+    if (request.method === 'GET' && reply.statusCode === 200) reply.header('cache-control', 'private')
+  }
+  const route = await oneRoute({}, undefined, { onSend })
+  await route.get('/', headers, method)
+  expect(await route.body()).toBe('run 2')
+})
+
+test('a response that a hook makes personal gets no ETag of ours', async () => {
+  const route = await oneRoute({}, () => 'hello, NAME', {
+    onSend: async (request, reply, page) => {
+      reply.header('cache-control', 'private')
+      return page.replace('NAME', request.headers.who)
+    },
+  })
+  const { body, headers } = await route.get('/', { who: 'ann' })
+  expect([body, headers.etag]).toEqual(['hello, ann', undefined])
+})

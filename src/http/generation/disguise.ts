@@ -1,33 +1,46 @@
-import type { FastifyRequest } from 'fastify'
-import type { CachedRoute } from '../cached-route'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import { headerStores } from '../internals'
+import { answerNotModified } from '../protocol/conditional'
 import type { Fields } from '../protocol/fields'
+import { discard } from './payload'
 
-/**
- * Shows the handler a plain GET, so that what it makes will do for everyone: no client's HEAD or conditions, only the
- * `validators` of the old response. Returns what undoes it, which may be called again.
- */
-export function disguise(route: CachedRoute, request: FastifyRequest, validators: Fields): () => void {
-  const { raw, method } = request
-  const shown = { 'if-none-match': undefined, 'if-modified-since': undefined, ...validators }
-  const undo = headerStores(request).map((headers) => [headers, swap(headers, shown)] as const)
-  if (!route.headOnly) setMethod(raw, 'GET')
-  return () => {
-    for (const [headers, original] of undo.splice(0)) swap(headers, original)
-    setMethod(raw, method)
+/** Makes a request look like a plain GET, so that what the handler and the hooks make of it will do for everyone. */
+export class Disguise {
+  private readonly method: string
+  private readonly conditions: Fields
+
+  constructor(
+    private readonly request: FastifyRequest,
+    private readonly shownMethod: 'GET' | 'HEAD',
+  ) {
+    this.method = request.method
+    this.conditions = { ...request.headers }
+  }
+
+  /** The only conditions that the request then carries are `validators`. */
+  wear(validators: Fields = {}): void {
+    this.show(this.shownMethod, validators)
+  }
+
+  takeOff(): void {
+    this.show(this.method, this.conditions)
+  }
+
+  private show(method: string, conditions: Fields): void {
+    this.request.raw.method = method
+    for (const headers of headerStores(this.request)) {
+      for (const name of ['if-none-match', 'if-modified-since']) {
+        if (conditions[name] === undefined) delete headers[name]
+        else headers[name] = conditions[name]
+      }
+    }
   }
 }
 
-function setMethod(raw: FastifyRequest['raw'], method: string): void {
-  if (raw.method !== method) raw.method = method
-}
-
-/** Sets or deletes each of `values`, and returns what was there. */
-function swap(headers: Record<string, unknown>, values: Record<string, unknown>): Record<string, unknown> {
-  const original = Object.fromEntries(Object.keys(values).map((name) => [name, headers[name]]))
-  for (const [name, value] of Object.entries(values)) {
-    if (value === undefined) delete headers[name]
-    else headers[name] = value
-  }
-  return original
+/** The payload to send once the disguise is off: none, if the conditions that were hidden call for a 304. */
+export function asAskedFor(reply: FastifyReply, payload: unknown): unknown {
+  if (reply.statusCode !== 304 && !answerNotModified(reply)) return payload
+  discard(payload)
+  reply.removeHeader('content-length')
+  return null
 }

@@ -96,7 +96,7 @@ export class Draft {
   /** Call after the `onSend` hooks, whose headers count too. A string says why there is no product. */
   product(response: Replayable): Product | string {
     const { route, reply, status } = this
-    // Our own ETag and a 304 for this client are no part of what the handler answered.
+    // Our own ETag is no validator of the handler's.
     const headers = { ...this.headers, ...snapshot(reply), etag: this.headers.etag }
     const refusal = refusalOf(route, reply.request, status, headers)
     if (refusal) return refusal

@@ -4,12 +4,11 @@ import type { Generation, Product, Result } from '../../cache/job'
 import type { CachedRoute } from '../cached-route'
 import { type Done, type Tap, tapResponse } from '../internals'
 import { describeResult, forwarded, remaining, setAge, setCacheStatus } from '../protocol/cache-status'
-import { answerNotModified } from '../protocol/conditional'
 import { fieldText } from '../protocol/fields'
 import { restoreHeaders } from '../response/header-changes'
 import { replay } from '../response/replay'
 import type { Replayable, StoredResponse } from '../response/stored-response'
-import { disguise } from './disguise'
+import { asAskedFor, Disguise } from './disguise'
 import { Draft } from './draft'
 import { type Exits, watchExits } from './exits'
 import { hasFailed, sharedError, type Thrown } from './failure'
@@ -31,7 +30,7 @@ export class Recording implements Tap, Exits {
   private settle: ((product: Product | undefined | Promise<never>) => void) | undefined
   private readonly held: HeldReply
   private readonly draft: Draft
-  private undisguise: (() => void) | undefined
+  private readonly disguise: Disguise
   private thrown: Thrown | undefined
   private response: Replayable | undefined
 
@@ -48,6 +47,7 @@ export class Recording implements Tap, Exits {
       this.conclude = resolve
     })
     this.held = new HeldReply(reply)
+    this.disguise = new Disguise(reply.request, route.headOnly ? 'HEAD' : 'GET')
     this.draft = new Draft(route, reply, generation)
   }
 
@@ -61,7 +61,7 @@ export class Recording implements Tap, Exits {
       throw error
     }
     watchExits(reply, held, route.policy.leaseTime, this)
-    this.undisguise = disguise(route, reply.request, this.draft.validators)
+    this.disguise.wear(this.draft.validators)
     return held.outcomeOf(handler())
   }
 
@@ -73,7 +73,8 @@ export class Recording implements Tap, Exits {
 
   beforeOnSend(payload: unknown, done: Done): void {
     if (this.settle && !this.held.begun) {
-      this.undisguise?.()
+      // The old response's validators were for the handler alone.
+      this.disguise.wear()
       this.held.hold(() => this.capture(payload), done)
       return
     }
@@ -84,12 +85,8 @@ export class Recording implements Tap, Exits {
 
   afterOnSend(payload: unknown, done: Done): void {
     const { reply, response } = this
-    // Hooks can't pass "no payload" on, and Fastify would give the empty one a length.
-    const bodiless = reply.statusCode === 304 && !payload
-    const final = bodiless ? null : payload
-    if (bodiless) reply.removeHeader('content-length')
-    if (response && this.settle) this.held.hold(() => this.store(response).then(() => final), done)
-    else done(null, final)
+    if (response && this.settle) this.held.hold(() => this.store(response).then(() => asAskedFor(reply, payload)), done)
+    else done(null, asAskedFor(reply, payload))
   }
 
   escaped(way: string): Promise<unknown> {
@@ -134,7 +131,11 @@ export class Recording implements Tap, Exits {
 
   private async store(response: Replayable): Promise<void> {
     const product = this.draft.product(response)
-    if (typeof product === 'string') return this.withhold(product)
+    if (typeof product === 'string') {
+      // Our tag covers the body as the handler made it, and a hook may have made it personal since.
+      if (response.head.etag !== undefined) this.reply.removeHeader('etag')
+      return this.withhold(product)
+    }
     const outcome = await this.end(product)
     if (outcome?.outcome !== 'generated') return this.label(this.forwarded())
     const { entry } = outcome
@@ -142,15 +143,10 @@ export class Recording implements Tap, Exits {
     this.label(describeResult(outcome, Date.now(), this.isVariant))
   }
 
-  /** Sends the handler's own response to its own client, as the client asked for it. */
   private async passOn(refusal: string, payload: unknown): Promise<unknown> {
-    const { reply } = this
     await this.withhold(refusal)
-    if (answerNotModified(reply)) {
-      discard(payload)
-      return ''
-    }
-    if (reply.request.method !== 'HEAD' || !isStream(payload)) return payload
+    if (this.reply.request.method !== 'HEAD' || !isStream(payload)) return payload
+    // The handler made it for a GET, and it may be endless.
     discard(payload)
     return Readable.from([])
   }
@@ -184,9 +180,9 @@ export class Recording implements Tap, Exits {
     return this.end(Promise.reject(sharedError(status, this.thrown)))
   }
 
-  /** The one way that a generation ends. Only the first call counts. */
+  /** The one way that a generation ends. Only the first call counts. Until then, hooks too see a plain GET. */
   private end(product: Product | undefined | Promise<never>): Promise<Outcome> {
-    this.undisguise?.()
+    this.disguise.takeOff()
     this.settle?.(product)
     this.settle = undefined
     return this.ended
