@@ -59,10 +59,12 @@ test.each([
       await fleet.nodes[version % 3].run(invalidate, version)
       await database.set('floor', String(version))
       if (evicts) await flood.pour(0.04)
-      // Every other edit comes while generations are in flight, and the rest when there are local copies.
+      // With a pause the next edit meets local copies, and without one, generations in flight.
       if (version % 2) await fleet.runAll(({ pause }) => pause(20))
     }
 
+    const { evictions } = (await clientFor({ servers: memcached.address }).serverStats())[memcached.address]
+    expect(Number(evictions) > 0).toBe(evicts)
     for (const { behind, stats } of await results) {
       expect(behind).toEqual([])
       expect(stats.hits).toBeGreaterThan(0)

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
-import { sharing, startApps, times } from './support/apps'
+import { sharing, startApps } from './support/apps'
 import { crowdOf } from './support/crowd'
 import { floodOf, TINY } from './support/flood'
-import { serverLog } from './support/outages'
+import { expectOneGenerationPerKey, serverLog } from './support/outages'
 
 describe('promise 5, an outage is no stampede', () => {
   test.each(['before the apps start', 'while they run'])(
@@ -16,11 +16,7 @@ describe('promise 5, an outage is no stampede', () => {
       await flood.pour()
 
       for (const app of apps) {
-        const crowd = crowdOf(20, '1h')
-        for (let round = 0; round < 3; round++) {
-          expect(await times(20, () => crowd.ask(app))).toEqual(Array(20).fill(crowd.values))
-        }
-        expect(crowd.generated.sort()).toEqual(crowd.keys.toSorted())
+        await expectOneGenerationPerKey(app)
         expect(serverLog(app)).toEqual([`refuses ${memcached.address}`])
       }
 

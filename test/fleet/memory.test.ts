@@ -1,6 +1,6 @@
-import { describe, expect, test } from 'vitest'
+import { afterAll, beforeAll, describe, test } from 'vitest'
 import { memoryGrowth } from '../../bench/memory-growth.mjs'
-import { ownMemcached } from '../memcached/support/clients'
+import { startMemcached } from '../support/memcached'
 
 const MiB = 2 ** 20
 const MAX_BYTES = 2 * MiB
@@ -9,9 +9,20 @@ const CONSTANT = 5 * MiB
 /** `maxBytes` is reached well before the first. */
 const MARKS = [5000, 20_000]
 
-describe.each(['memcached', 'the in-process store'])('promise 8, memory stays bounded on %s', (store) => {
-  test.each(['values', 'routes'])('however many distinct %s pass', { timeout: 120_000 }, async (kind) => {
-    const servers = store === 'memcached' ? (await ownMemcached()).address : 'memory'
+let memcached
+beforeAll(async () => {
+  memcached = await startMemcached()
+})
+afterAll(() => memcached.stop())
+
+describe.concurrent('promise 8, memory stays bounded', { timeout: 180_000 }, () => {
+  test.for([
+    ['values', 'memcached'],
+    ['routes', 'memcached'],
+    ['values', 'the in-process store'],
+    ['routes', 'the in-process store'],
+  ])('however many distinct %s pass through %s', async ([kind, store], { expect }) => {
+    const servers = store === 'memcached' ? memcached.address : 'memory'
     const options = { servers, client: { timeout: '10s' }, local: { maxBytes: MAX_BYTES } }
 
     const { growth, stats } = await memoryGrowth(options, kind, MARKS)

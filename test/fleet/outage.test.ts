@@ -2,8 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { until } from '../support/until'
 import { sharing, startApp, startApps, times, waiting } from './support/apps'
-import { crowdOf } from './support/crowd'
-import { FROZEN, KILLED, serverLog } from './support/outages'
+import { expectOneGenerationPerKey, FROZEN, KILLED, serverLog } from './support/outages'
 import { sourceOf } from './support/source'
 
 /** How many turns of the event loop `call` takes. Waiting for a time-out takes thousands, however slow the machine. */
@@ -32,11 +31,7 @@ describe.each([
     if (!outage.isFirst) await sharing(...apps).then(() => outage.begin(memcached))
 
     for (const app of apps) {
-      const crowd = crowdOf(20, '1h')
-      for (let round = 0; round < 3; round++) {
-        expect(await times(20, () => crowd.ask(app))).toEqual(Array(20).fill(crowd.values))
-      }
-      expect(crowd.generated.sort()).toEqual(crowd.keys.toSorted())
+      await expectOneGenerationPerKey(app)
       expect(await turnsOf(() => app.smartGet('cold', '1h', () => 'value'))).toBeLessThan(5)
       expect(serverLog(app)).toEqual([`down ${memcached.address}`])
     }

@@ -1,0 +1,40 @@
+import { describe, expect, test } from 'vitest'
+import { ownMemcached } from '../memcached/support/clients'
+import { until } from '../support/until'
+import { sharing, startApps, times } from './support/apps'
+import { serverLog } from './support/outages'
+
+describe('promise 5, an outage is no stampede', () => {
+  test.each(['binary', 'text'])('a freeze under traffic puts no value under a wrong key (%s)', async (protocol) => {
+    const memcached = await ownMemcached()
+    // Without local copies every answer comes off the wire, or from its own generator.
+    const apps = await startApps(2, { servers: memcached.address, client: { protocol }, local: false })
+    const valueFor = (key) => `${key};`.repeat(1 + ((key * 997) % 9000))
+    const wrong = []
+    let calls = 0
+    let isOver = false
+    const traffic = times(20, async (caller) => {
+      while (!isOver) {
+        const key = calls++ % 50
+        if ((await apps[caller % 2].smartGet(key, '1h', () => valueFor(key))) !== valueFor(key)) wrong.push(key)
+      }
+    })
+    const moreCalls = (from = calls) => until(() => calls > from + 300)
+
+    try {
+      await moreCalls()
+      await memcached.freeze()
+      await until(() => apps.every((app) => app.logs.length > 0))
+      await moreCalls()
+      await memcached.thaw()
+      expect(await sharing(...apps)).toBeLessThan(5000)
+      await moreCalls()
+    } finally {
+      isOver = true
+      await traffic
+    }
+
+    expect(wrong).toEqual([])
+    for (const app of apps) expect(serverLog(app)).toEqual([`down ${memcached.address}`, `back ${memcached.address}`])
+  })
+})
