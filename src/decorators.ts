@@ -12,8 +12,8 @@ export interface SmartGet {
 }
 
 export interface SmartGetMany {
-  <K extends Key, T>(keys: readonly K[], load: Load<K, T>): Promise<(T | undefined)[]>
-  <K extends Key, T>(
+  <K, T>(keys: readonly K[], load: Load<K, T>): Promise<(T | undefined)[]>
+  <K, T>(
     keys: readonly K[],
     ttlOrPolicy: Duration | CachePolicy | undefined,
     load: Load<K, T>,

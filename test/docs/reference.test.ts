@@ -1,0 +1,83 @@
+import { existsSync } from 'node:fs'
+import { join, posix } from 'node:path'
+import { expect, test } from 'vitest'
+import { root } from '../../scripts/root.mjs'
+import * as errors from '../../src/base/errors'
+import { MemcachedClient } from '../../src/memcached'
+import { startApp } from '../support/stores'
+import { filesIn, pages, read } from './pages'
+
+/** The names in the first column of the tables under a heading. */
+function documented(page, heading) {
+  const section = read(`docs/${page}.md`)
+    .split(/^#+ /m)
+    .find((text) => text.startsWith(`${heading}\n`))
+  const cells = section.matchAll(/^\| (`[^|]+`) \|(?!.*\n\| ---)/gm)
+  return Array.from(cells, ([, cell]) => cell.match(/\w+/g)).flat()
+}
+
+/** The options that the code takes, which it lists when it refuses one. */
+async function accepted(useUnknownOption) {
+  const error = await (async () => useUnknownOption({ unknown: 1 }))().catch((thrown) => thrown)
+  return /the options are (.*)/.exec(error.message)[1].split(', ')
+}
+
+const memoryApp = (options) => startApp({ servers: 'memory', ...options })
+const policyOptions = () => accepted((defaults) => memoryApp({ defaults }))
+const sorted = (names) => [...names].sort()
+
+test.each([
+  ['options', 'Plugin', memoryApp, ['prefix', 'logLevel', 'logSerializers']],
+  ['options', 'Policy', (defaults) => memoryApp({ defaults }), []],
+  ['options', 'Local copies', (local) => memoryApp({ local }), []],
+  ['client', 'Options', (options) => new MemcachedClient(options), []],
+  ['client', 'The pool', (pool) => new MemcachedClient({ pool }), []],
+])('%s.md has each option once under "%s"', async (page, heading, use, fastifys) => {
+  expect(sorted([...documented(page, heading), ...fastifys])).toEqual(sorted(await accepted(use)))
+})
+
+test('routes.md has each option that a route adds to the policy', async () => {
+  const app = await memoryApp()
+  const all = await accepted((cache) => app.get('/', { config: { cache } }, () => ''))
+  const policy = (await policyOptions()).filter((name) => name !== 'tags')
+  expect(sorted(documented('routes', 'Options'))).toEqual(sorted(all.filter((name) => !policy.includes(name))))
+})
+
+test('each error and warning has one row, and each error its status', () => {
+  const source = filesIn('src', '.ts').map(read).join('')
+  const routeWarnings = read('src/http/warnings.ts').matchAll(/^ {2}([A-Z_]+):/gm)
+  const codes = [...source.match(/FST_DOGPILE_\w+/g), ...Array.from(routeWarnings, ([, name]) => `FST_DOGPILE_${name}`)]
+  const rows = pages.flatMap((page) => read(page).match(/(?<=^\| `)FST_DOGPILE_\w+/gm) ?? [])
+  expect(sorted(rows)).toEqual(sorted(new Set(codes)))
+  for (const coded of Object.values(errors).filter((each) => each.prototype instanceof Error)) {
+    const { code, statusCode } = coded()
+    expect(read('docs/errors.md')).toContain(`| \`${code}\` | ${statusCode} |`)
+  }
+})
+
+test("client.md has each of the client's error codes once", () => {
+  const codes = read('src/memcached/errors.ts').match(/(?<=\| ')[A-Z_]+/g)
+  expect(sorted(documented('client', 'Errors'))).toEqual(sorted(codes))
+})
+
+test('every link within the manual leads somewhere, and the README lists every page', () => {
+  const anchorsOf = (page) =>
+    read(page)
+      .match(/(?<=^#+ ).*/gm)
+      .map((heading) =>
+        heading
+          .toLowerCase()
+          .replace(/[^\w -]/g, '')
+          .replaceAll(' ', '-'),
+      )
+  const broken = pages.flatMap((page) =>
+    Array.from(read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g))
+      .filter(([, path, anchor]) => {
+        const target = path ? posix.join(posix.dirname(page), path) : page
+        return !existsSync(join(root, target)) || (anchor && !anchorsOf(target).includes(anchor))
+      })
+      .map(([link]) => `${page}: ${link}`),
+  )
+  expect(broken).toEqual([])
+  expect(pages.slice(1).filter((page) => !read('README.md').includes(`](${page})`))).toEqual([])
+})
