@@ -1,0 +1,97 @@
+import type { Call, Generation, History, Incident, Invalidation, Span } from '../world/history'
+
+/**
+ * A check calls `verify` once for each case that meets its conditions, so that a check that never applies shows.
+ * `about` is printed if the rule does not hold.
+ */
+export type Check = (history: History, verify: (holds: boolean, about: object) => void) => void
+
+/** Time enough for a poll and all the round trips of one call, on a network without lag. */
+export const PROMPTLY = 100
+
+export const overlap = (one: Span, other: Span) => one.start <= other.end && other.start <= one.end
+
+export const generationsOf = (history: History, key: string) => history.generations.filter((each) => each.key === key)
+
+export const ownGeneration = (history: History, call: Call) => history.generations.find((each) => each.call === call)
+
+export const firstWriteOf = (history: History, { id }: Generation) =>
+  history.writes.find((each) => each.generation === id)
+
+/** Whether it is meant for a value of `key` with these tags. */
+export function concerns(invalidation: Invalidation, key: string, tags: string[]) {
+  return invalidation.key ? invalidation.key === key : !invalidation.tag || tags.includes(invalidation.tag)
+}
+
+/** Those under way during `span` that may concern `key`. */
+export function invalidationsIn({ invalidations, scenario }: History, key: string, span: Span) {
+  const tags = [...scenario.policyTags, ...scenario.addedTags]
+  return invalidations.filter((each) => concerns(each, key, tags) && overlap(each, span))
+}
+
+/** What happened during `span` to any node, or to the server of `key`. An outage is a `cut` while a node believes it. */
+export function incidentsIn(history: History, key: string, span: Span): Incident[] {
+  const applies = (each) => overlap(each, span) && (each.server ?? history.serverOf[key]) === history.serverOf[key]
+  const outages = history.outages.filter(applies).map((outage) => ({ ...outage, kind: 'cut' as const }))
+  return [...history.incidents.filter(applies), ...outages]
+}
+
+/** No incident and no invalidation touched `key` during `span`. */
+export function isCalm(history: History, key: string, span: Span) {
+  return incidentsIn(history, key, span).length === 0 && invalidationsIn(history, key, span).length === 0
+}
+
+export function isCutOff(history: History, { node, key }: Call, span: Span) {
+  return incidentsIn(history, key, span).some((each) => each.kind === 'cut' && each.node === node)
+}
+
+/** When the node crashed or closed. */
+export function endOfNode(history: History, node: number, kinds = ['crash', 'close']) {
+  return history.incidents.find((each) => each.node === node && kinds.includes(each.kind))?.start ?? Infinity
+}
+
+/** While it had a right to the lock. */
+export function tenureOf(history: History, { start, end, node, abortedAt = Infinity }: Generation): Span {
+  return {
+    start,
+    end: Math.min(end, abortedAt, start + history.scenario.times.generationTime, endOfNode(history, node)),
+  }
+}
+
+/** Until when its value is sure to be fresh by the clock of `node`. Clocks are read in whole milliseconds. */
+export function freshUntil({ scenario, skews }: History, generation: Generation, node: number) {
+  const lead = Math.max(0, skews[node] - skews[generation.node])
+  return generation.end + scenario.times.ttl * (1 - scenario.options.jitter) - lead - 1
+}
+
+/** The heads that `key` had during `span`. */
+export function headsIn(history: History, key: string, span: Span) {
+  const writes = history.writes.filter((each) => each.key === key && each.start <= span.end)
+  return writes.slice(
+    Math.max(
+      0,
+      writes.findLastIndex((each) => each.start <= span.start),
+    ),
+  )
+}
+
+/** The generation whose value the store held all through `span`, if nothing has disturbed it since it was called. */
+export function heldThrough(history: History, key: string, span: Span) {
+  const [head, next] = headsIn(history, key, span)
+  const generation = head && !next && head.start <= span.start ? history.generations[head.generation] : undefined
+  return generation && isCalm(history, key, { start: generation.call.start, end: span.end }) ? generation : undefined
+}
+
+/** Whether another generation's result may have replaced the head that this one began with, before `end`. */
+export function isOvertaken(history: History, { id, key, call, previous }: Generation, end: number) {
+  const isSince = (time: number) => time > call.start && time < end
+  return (
+    history.writes.some(
+      (each) =>
+        each.key === key &&
+        isSince(each.start) &&
+        (each.kind === 'skipped' || ![undefined, id, previous].includes(each.generation)),
+    ) ||
+    generationsOf(history, key).some((each) => each.fate === 'answer' && each.end < end && each.call.end > call.start)
+  )
+}

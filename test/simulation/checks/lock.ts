@@ -1,0 +1,100 @@
+import type { History, Span } from '../world/history'
+import {
+  type Check,
+  endOfNode,
+  firstWriteOf,
+  generationsOf,
+  incidentsIn,
+  invalidationsIn,
+  isOvertaken,
+  overlap,
+  ownGeneration,
+  PROMPTLY,
+  tenureOf,
+} from './facts'
+import { rivalsOf } from './once'
+
+/** The stretches of `span` in which no live holder was generating `key`. */
+function idleIn(history: History, key: string, span: Span) {
+  const idle: Span[] = []
+  let start = span.start
+  for (const tenure of generationsOf(history, key).map((each) => tenureOf(history, each))) {
+    if (!overlap(tenure, span)) continue
+    if (tenure.start > start) idle.push({ start, end: tenure.start })
+    start = Math.max(start, tenure.end)
+  }
+  return start < span.end ? [...idle, { start, end: span.end }] : idle
+}
+
+/** Each stretch in which a caller waited with nobody generating, and the crashes that may have left a lock behind. */
+function* idleWaits(history: History) {
+  const lapse = history.scenario.times.leaseTime + 2000
+  for (const call of history.calls.filter(({ batched }) => !batched)) {
+    const end = Math.min(call.end, ownGeneration(history, call)?.start ?? Infinity, endOfNode(history, call.node))
+    for (const idle of idleIn(history, call.key, { start: call.start, end })) {
+      const incidents = incidentsIn(history, call.key, {
+        start: Math.min(call.start, idle.start - lapse),
+        end: idle.end,
+      })
+      if (incidents.some(({ kind }) => ['pause', 'lag', 'cut', 'late', 'refuse'].includes(kind))) continue
+      yield { call, idle, lapse, crash: incidents.findLast(({ kind }) => kind === 'crash') }
+    }
+  }
+}
+
+export const lock: Record<string, Check> = {
+  'promise 2, no stuck lock: a waiter takes over within leaseTime + 2 s of a crash'(history, verify) {
+    for (const { call, idle, lapse, crash } of idleWaits(history)) {
+      if (!crash || idle.end - idle.start <= 2 * PROMPTLY) continue
+      verify(idle.end <= crash.start + lapse, { call, idle, crash })
+    }
+  },
+
+  'promise 2, no stuck lock: a holder that ends, closes or runs out of time hands over at once'(history, verify) {
+    for (const { call, idle, crash } of idleWaits(history)) {
+      if (!crash && idle.start > call.start) verify(idle.end - idle.start <= 2 * PROMPTLY, { call, idle })
+    }
+  },
+
+  'promise 2, no stuck lock: a slow holder keeps the lock past its lease'(history, verify) {
+    const lease = Math.max(history.scenario.times.leaseTime, 1000)
+    for (const holder of history.generations) {
+      const renewed = { start: holder.start + lease, end: tenureOf(history, holder).end }
+      const isWanted = history.calls.some(
+        (call) => call.key === holder.key && call.node !== holder.node && overlap(call, renewed),
+      )
+      if (renewed.end < renewed.start || !isWanted) continue
+      const usurper = generationsOf(history, holder.key).find((each) => {
+        const found = each.start > renewed.start && each.start < renewed.end && rivalsOf(history, each)
+        return found && found.allowed === 0 && found.rivals.includes(holder)
+      })
+      verify(!usurper, { holder, usurper })
+    }
+  },
+
+  'promise 2, no stuck lock: an older value never replaces a newer one'(history, verify) {
+    for (const key of history.scenario.keys) {
+      const writes = history.writes.filter((each) => each.key === key && each.kind === 'stored')
+      for (const [index, write] of writes.slice(1).entries()) {
+        // A restarted server repeats its cas values. What is written over them has lost its tags, and is never served.
+        const span = { start: history.generations[write.generation].call.start, end: write.start }
+        if (incidentsIn(history, key, span).some(({ kind }) => kind === 'restart')) continue
+        verify(write.generation >= writes[index].generation, { write, replaced: writes[index] })
+      }
+    }
+  },
+
+  'promise 2, no stuck lock: a result is stored however late it comes, unless another came first'(history, verify) {
+    for (const generation of history.generations) {
+      const { key, call, fate, end, node } = generation
+      const span = { start: call.start, end: end + PROMPTLY }
+      if (fate !== 'value' || span.end >= endOfNode(history, node)) continue
+      if (invalidationsIn(history, key, span).length > 0) continue
+      if (incidentsIn(history, key, span).some((each) => each.server || (each.node === node && each.end > end)))
+        continue
+      verify(firstWriteOf(history, generation) !== undefined || isOvertaken(history, generation, span.end), {
+        generation,
+      })
+    }
+  },
+}

@@ -1,0 +1,88 @@
+import type { Generation, History } from '../world/history'
+import {
+  type Check,
+  firstWriteOf,
+  freshUntil,
+  generationsOf,
+  headsIn,
+  heldThrough,
+  incidentsIn,
+  invalidationsIn,
+  isCalm,
+  isOvertaken,
+  ownGeneration,
+  PROMPTLY,
+  tenureOf,
+} from './facts'
+
+/** A caller whose head changes so often under it generates without the lock. */
+const PATIENCE = 3
+
+/** Whether `earlier` made a value within its tenure that was stored, and was fresh as `later` began. */
+function isStillFresh(history: History, earlier: Generation, later: Generation) {
+  const tenure = tenureOf(history, earlier)
+  const isStored = earlier.fate === 'value' && firstWriteOf(history, earlier) !== undefined
+  if (!isStored || tenure.end < earlier.end || history.scenario.options.earlyRefresh) return false
+  return later.start < freshUntil(history, earlier, later.node)
+}
+
+/** The lock is renewed at each third of a lease of at least a second, so it outlives a short pause or lag. */
+function mayLoseLock(history: History, key: string, span) {
+  const incidents = incidentsIn(history, key, span).filter(({ kind }) => kind !== 'crash' && kind !== 'close')
+  if (incidents.some(({ kind }) => kind !== 'pause' && kind !== 'lag')) return true
+  const delay = incidents.reduce((sum, { start, end }) => sum + end - start, 0)
+  return delay > Math.max(history.scenario.times.leaseTime, 1000) / 2
+}
+
+/** The generations that `later` duplicates, and how many invalidations allow that. Undefined where nothing is promised. */
+export function rivalsOf(history: History, later: Generation) {
+  const { key } = later
+  const earlier = generationsOf(history, key).filter(({ id }) => id < later.id)
+  // After a takeover the first result to arrive is stored, and the other's lock then guards nothing.
+  const holders = earlier.filter(
+    (each) => later.start < tenureOf(history, each).end && !isOvertaken(history, each, later.start),
+  )
+  const rivals = [
+    ...holders,
+    ...earlier.filter((each) => !holders.includes(each) && isStillFresh(history, each, later)).slice(-1),
+  ]
+  const span = { start: Math.min(later.call.start, ...rivals.map(({ call }) => call.start)), end: later.start }
+  if (mayLoseLock(history, key, span) || headsIn(history, key, span).some(({ kind }) => kind === 'skipped')) return
+  const allowed = invalidationsIn(history, key, span).length
+  return allowed < PATIENCE ? { rivals, allowed } : undefined
+}
+
+export const once: Record<string, Check> = {
+  'promise 1, once: none generates beside a holder or over a fresh value, but one more for each invalidation'(
+    history,
+    verify,
+  ) {
+    for (const generation of history.generations) {
+      const found = rivalsOf(history, generation)
+      if (found) verify(found.rivals.length <= found.allowed, { generation, ...found })
+    }
+  },
+
+  'promise 1, once: while one caller regenerates, the others get the old value at once'(history, verify) {
+    for (const call of history.calls) {
+      const span = { start: call.start, end: call.start + PROMPTLY }
+      const old = heldThrough(history, call.key, span)
+      if (!old || call.batched || call.error || ownGeneration(history, call)) continue
+      const staleAt = freshUntil(history, old, call.node)
+      if (call.start < staleAt || span.end > staleAt + history.scenario.times.staleTtl) continue
+      verify(call.end <= span.end && call.outcome !== 'waited', { call, old })
+    }
+  },
+
+  'promise 1, once: a waiter has the value within 100 ms of its being stored'(history, verify) {
+    for (const write of history.writes.filter(({ kind }) => kind === 'stored')) {
+      const end = write.start + PROMPTLY
+      for (const call of history.calls) {
+        if (call.key !== write.key || call.start > write.start || call.end < write.start || call.batched) continue
+        const start = Math.min(call.start, history.generations[write.generation].call.start)
+        if (ownGeneration(history, call) || !isCalm(history, call.key, { start, end })) continue
+        if (call.end < Infinity) verify(call.end <= end, { call, write })
+      }
+    }
+  },
+}

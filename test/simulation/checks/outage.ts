@@ -1,0 +1,53 @@
+import {
+  type Check,
+  endOfNode,
+  freshUntil,
+  generationsOf,
+  incidentsIn,
+  invalidationsIn,
+  overlap,
+  tenureOf,
+} from './facts'
+
+export const outage: Record<string, Check> = {
+  'promise 5, an outage is no stampede: a process generates once per key and ttl'(history, verify) {
+    const { local, options } = history.scenario
+    for (const first of history.generations) {
+      const { key, node } = first
+      const tenure = tenureOf(history, first)
+      const isKept = first.fate === 'value' && tenure.end === first.end && local.maxBytes > 0 && !options.earlyRefresh
+      const down = history.outages.find(
+        (each) =>
+          each.node === node &&
+          each.server === history.serverOf[key] &&
+          each.start < first.start &&
+          first.start < each.end,
+      )
+      if (!down) continue
+      const span = {
+        start: first.start,
+        end: Math.min(down.end, isKept ? freshUntil(history, first, node) : tenure.end),
+      }
+      const isWanted = history.calls.some(
+        (call) => call !== first.call && call.node === node && call.key === key && overlap(call, span),
+      )
+      // The node still learns of invalidations: its own, and any from before the outage whose news was on its way.
+      const since = { start: first.call.start, end: span.end }
+      const mayLearn =
+        invalidationsIn(history, key, since).some((each) => each.node === node || each.start < first.start) ||
+        incidentsIn(history, key, span).some((each) => each.kind === 'lag' && each.node === node)
+      if (!isWanted || mayLearn) continue
+      const second = generationsOf(history, key).find(
+        (each) => each.node === node && each.id > first.id && each.start < span.end,
+      )
+      verify(!second, { first, second })
+    }
+  },
+
+  'promise 5, an outage is no stampede: sharing resumes within 5 s of the last command that failed'(history, verify) {
+    for (const down of history.outages.filter(({ node }) => endOfNode(history, node) === Infinity)) {
+      const hindrances = history.incidents.filter((each) => each.node === down.node && overlap(each, down))
+      verify(down.end <= Math.max(...hindrances.map(({ end }) => end)) + 5000, down)
+    }
+  },
+}
