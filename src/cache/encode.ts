@@ -33,7 +33,17 @@ export class Encoder {
   private readonly path: (string | number)[] = []
   private readonly ancestors: object[] = []
 
-  encode(value: unknown): unknown {
+  treeOf(value: unknown): unknown {
+    try {
+      return this.encode(value)
+    } catch (cause) {
+      if (cause instanceof Unserializable) throw cause
+      // A getter or a `toJSON` threw, and the path still leads to it.
+      throw Object.assign(this.refuse(`reading it threw: ${(cause as Error)?.message}`), { cause })
+    }
+  }
+
+  private encode(value: unknown): unknown {
     switch (typeof value) {
       case 'string':
       case 'boolean':
@@ -98,11 +108,18 @@ export class Encoder {
     if (names.includes('$') || names.includes('__proto__')) {
       return this.tag(
         'Object',
-        names.map((name) => [name, this.child(name, value[name])]),
+        names.map((name) => [name, this.property(value, name)]),
       )
     }
     const encoded: Record<string, unknown> = {}
-    for (const name of names) encoded[name] = this.child(name, value[name])
+    for (const name of names) encoded[name] = this.property(value, name)
+    return encoded
+  }
+
+  private property(owner: Record<string, unknown>, name: string): unknown {
+    this.path.push(name)
+    const encoded = this.encode(owner[name])
+    this.path.pop()
     return encoded
   }
 

@@ -1,6 +1,7 @@
+import { types } from 'node:util'
 import { InvalidKey } from '../base/errors'
 
-export type KeyPart = string | number | bigint | boolean | null | Date | readonly KeyPart[] | object
+type KeyPart = string | number | bigint | boolean | null | Date | readonly KeyPart[] | object
 
 /** Names a value. `'a'` and `['a']` are the same key, as are `7` and `'7'`, and objects in any property order. */
 export type Key = string | number | readonly KeyPart[]
@@ -25,7 +26,7 @@ class KeyWriter {
     if (typeof part === 'bigint' || (typeof part === 'number' && !Number.isNaN(part))) return this.quote(String(part))
     if (typeof part === 'boolean' || part === null) return this.spend(String(part))
     if (typeof part !== 'object') throw this.refuse(typeof part === 'function' ? 'a function' : String(part))
-    if (part instanceof Date) {
+    if (types.isDate(part)) {
       if (Number.isNaN(part.getTime())) throw this.refuse('an invalid date')
       return this.spend(`@${part.getTime()}`)
     }
@@ -45,7 +46,18 @@ class KeyWriter {
     // A class may hide what tells two instances apart. Fastify's params and query have a bare prototype of their own.
     const kind = (Object.getPrototypeOf(parts) as { constructor?: { name?: string } } | null)?.constructor?.name
     if (kind !== undefined && kind !== 'Object') throw this.refuse(`an instance of ${kind || 'a class'}`)
-    const names = Object.keys(parts).sort()
+    // Left out, these would pool keys that differ in them, such as an ORM's `{ [Op.gt]: 5 }` and `{ [Op.lt]: 5 }`.
+    for (const symbol of Object.getOwnPropertySymbols(parts)) {
+      if (Object.prototype.propertyIsEnumerable.call(parts, symbol)) {
+        throw this.refuse(`an object with the property ${String(symbol)}`)
+      }
+    }
+    const names: string[] = []
+    for (const name in parts) {
+      if (!Object.hasOwn(parts, name)) throw this.refuse(`an object that inherits the property ${name}`)
+      names.push(name)
+    }
+    names.sort()
     return `{${names.map((name) => this.quote(name) + this.spend(':') + this.child(name, parts[name])).join()}}`
   }
 

@@ -16,7 +16,7 @@ const CUSTOM_FORM = 'c'
 export function serialize(value: unknown, custom: Serializer | undefined): Buffer {
   if (custom && value !== undefined) return Buffer.concat([Buffer.from(CUSTOM_FORM), serializeWith(custom, value)])
   const encoder = new Encoder()
-  const json = JSON.stringify(encoder.encode(value))
+  const json = JSON.stringify(encoder.treeOf(value))
   if (!encoder.isExtended) return Buffer.from(JSON_FORM + json)
   return Buffer.concat([Buffer.from(`${EXTENDED_FORM}${json}\n`), ...encoder.blobs])
 }

@@ -1,3 +1,4 @@
+import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import { expect, test } from 'vitest'
 import { canonicalKey } from '../../src/cache/key'
@@ -9,6 +10,7 @@ test.each([
   [[{ a: 1, b: { c: 2, d: 3 } }], [{ b: { d: 3, c: 2 }, a: 1 }]],
   [[Object.assign(Object.create(null), { a: 1 })], [{ a: 1 }]],
   [[new Date(5)], [new Date(5)]],
+  [runInNewContext('[{ at: new Date(5) }]'), [{ at: new Date(5) }]],
 ])('%o and %o are the same key', (one, other) => {
   expect(canonicalKey(one)).toBe(canonicalKey(other))
 })
@@ -52,6 +54,8 @@ test.each([
   [[new Map()], 'an instance of Map'],
   [[() => {}], 'a function'],
   [[Symbol('s')], 'Symbol(s)'],
+  [[{ price: { [Symbol('gt')]: 5 } }], 'key[0].price is an object with the property Symbol(gt)'],
+  [[Object.create({ id: 1 })], 'key[0] is an object that inherits the property id'],
 ])('%o is refused', (key, message) => {
   expect(() => canonicalKey(key)).toThrow(
     expect.objectContaining({ code: 'FST_DOGPILE_INVALID_KEY', message: expect.stringContaining(message) }),

@@ -49,6 +49,8 @@ test.each([
   [[1, Symbol('s')], 'value[1]: it is a symbol'],
   [{ rows: Promise.resolve() }, 'value.rows: it is a Promise'],
   [new Map([['a', () => {}]]), 'value.get(a): it is a function'],
+  [{ user: { toJSON: unreachable } }, 'value.user: reading it threw'],
+  [[Object.defineProperty({}, 'name', { enumerable: true, get: unreachable })], 'value[0].name: reading it threw'],
   [circular, 'value.list[0]: it contains itself'],
   [Array.from({ length: 2000 }).reduce((inner) => ({ inner }), {}), 'nested deeper'],
 ])('what cannot be stored is refused by name (%#)', (value, message) => {
