@@ -8,10 +8,13 @@ import { standingOf, versionsOf } from './tags'
 
 /** What the store held as a generation began. Its result is stored only if none of it was invalidated since. */
 export class Fence {
+  /** The key was softly invalidated since. */
+  private isSoftened = false
+
   private constructor(
     private readonly place: Place,
     readonly head: Head,
-    private readonly item: Item,
+    private item: Item,
     private readonly versions: ReadonlyMap<string, string>,
     private readonly sequence: string,
   ) {}
@@ -52,17 +55,26 @@ export class Fence {
   async verify(tagIds: readonly string[]): Promise<{ tags: TagVersions; soft: boolean } | undefined> {
     const { name, link } = this.place
     const [[item], current] = await Promise.all([link.get([name]), versionsOf(link, tagIds)])
-    // A restarted server counts its cas values from one again.
-    if (item?.cas !== this.item.cas || !item.value.equals(this.item.value)) return undefined
+    if (!item || !this.follow(item)) return undefined
     const tags = tagIds.map((tagId) => [tagId, this.versions.get(tagId) ?? (current.get(tagId) as string)] as const)
     const added = new Set(tagIds.filter((tagId) => !this.versions.has(tagId)))
     const standings = [standingOf(tags, (tagId) => current.get(tagId))]
     if (added.size > 0) standings.push(await standingSince(link, this.sequence, added))
-    return standings.includes('void') ? undefined : { tags, soft: standings.includes('stale') }
+    return standings.includes('void') ? undefined : { tags, soft: this.isSoftened || standings.includes('stale') }
   }
 
   /** False if the head has been written or deleted meanwhile. */
   replace(bytes: Buffer, seconds: number): Promise<boolean> {
     return this.place.link.writeOver(this.place.name, this.item, bytes, seconds)
+  }
+
+  /** False if `item` is another head. Only a soft invalidation rewrites a head and leaves its id. */
+  private follow(item: Item): boolean {
+    // A restarted server counts its cas values from one again.
+    if (item.cas === this.item.cas && item.value.equals(this.item.value)) return true
+    if (decodeHead(this.place.name, item.value)?.id !== this.head.id) return false
+    this.item = item
+    this.isSoftened = true
+    return true
   }
 }

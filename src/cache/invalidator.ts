@@ -74,7 +74,7 @@ export class Invalidator {
     throw Object.assign(new StoreUnavailable(servers.join(', ')), { servers, cause: failures[0]?.error })
   }
 
-  /** Rewriting the head also voids the write of a generation that is under way. False if it keeps changing. */
+  /** Rewriting the head also makes a generation that is under way come out stale. False if it keeps changing. */
   private async markStale(link: Link, name: string): Promise<boolean> {
     for (let tries = 0; tries < SOFT_TRIES; tries++) {
       const [item] = await link.insist((shard) => shard.get([name]))

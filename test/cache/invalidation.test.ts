@@ -63,6 +63,12 @@ onEachStore('promise 3, invalidation wins', (start) => {
       expect(await app.smartGet('k', policy, () => 'new')).toBe('new')
     })
 
+    test('soft: the value moves on though every generation meets an invalidation', async () => {
+      const app = await start()
+      const count = ({ previous = 0 }) => invalidate(app, { soft: true }).then(() => previous + 1)
+      for (const expected of [1, 2, 3]) expect(await app.smartGet('k', policy, count)).toBe(expected)
+    })
+
     test('soft does not undo hard', async () => {
       const app = await start()
       await app.smartGet('k', policy, () => 'old')
