@@ -18,7 +18,7 @@ import { resolve } from './resolve'
 import { type Runtime, systemRuntime } from './runtime'
 import { Writer } from './writer'
 
-export interface CacheOptions {
+interface CacheOptions {
   readonly store: Store
   readonly namespace: string
   readonly local: LocalOptions

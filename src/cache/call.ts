@@ -7,7 +7,7 @@ import type { Job, Result } from './job'
 import type { View } from './reader'
 import type { Cancel } from './runtime'
 
-export const MAX_WAITERS = 100_000
+const MAX_WAITERS = 100_000
 /** So many heads may be invalidated or evicted under a caller before it stops leaving the work to others. */
 const PATIENCE = 3
 
@@ -82,6 +82,10 @@ export class Call<T> {
     return flight.isCooling ? this.standIn(view) !== undefined : flight.isOurs || !this.isStarved
   }
 
+  isAnsweredBy(copy: Copy<T>): boolean {
+    return this.job.elsewhere?.(copy.value) === undefined
+  }
+
   /** The value that a flight ended with, if this caller may have it. */
   shareOf({ copy }: Outcome): Copy<T> | undefined {
     return copy && !copy.origin.withheld && this.isAnsweredBy(copy as Copy<T>) ? (copy as Copy<T>) : undefined
@@ -121,8 +125,11 @@ export class Call<T> {
     })
     context.waiters--
     job.onWait?.(false)
-    if (!outcome) throw withRetryAfter(new WaitTimeout(job.policy.maxWait))
-    return outcome.isGoodFor?.(this.arrival) === false ? {} : outcome
+    if (outcome) return outcome.isGoodFor?.(this.arrival) === false ? {} : outcome
+    const error = withRetryAfter(new WaitTimeout(job.policy.maxWait))
+    if (job.policy.maxWait < job.policy.generationTime) throw error
+    // A generation has had all its time and made nothing. That is a failure, for which an old value may stand in.
+    return { failure: { error } }
   }
 
   end(): void {
@@ -137,9 +144,5 @@ export class Call<T> {
       this.isOutOfTime = true
       this.interrupt?.()
     })
-  }
-
-  isAnsweredBy(copy: Copy<T>): boolean {
-    return this.job.elsewhere?.(copy.value) === undefined
   }
 }

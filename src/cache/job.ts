@@ -20,6 +20,8 @@ export interface Job<T> {
   elsewhere?(value: T): string | undefined
   /** Told when the caller starts and stops waiting for another's generation. */
   onWait?(waiting: boolean): void
+  /** Told when the caller is answered before it has tried for the lock. `ended` resolves once that attempt is over. */
+  onBackground?(ended: Promise<unknown>): void
 }
 
 export interface Generation<T> {

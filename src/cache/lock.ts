@@ -10,7 +10,7 @@ import { type Cancel, uniqueId } from './runtime'
  * - `cooling`: a generation has just failed, and an old value stands in.
  * - `free`, `overdue`: let go, the latter after `generationTime`. The store can't delete on a condition.
  */
-export type LockState = 'held' | 'cooling' | 'free' | 'overdue'
+type LockState = 'held' | 'cooling' | 'free' | 'overdue'
 
 export const COOLING_TIME = 1000
 const RELEASED_LIFE = 10_000

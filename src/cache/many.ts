@@ -2,9 +2,8 @@ import { types } from 'node:util'
 import { invalid } from '../base/check'
 import { InvalidKey } from '../base/errors'
 import type { Cache } from './cache'
-import type { Job } from './job'
+import type { Job, Result } from './job'
 import { canonicalKey, type Key } from './key'
-import type { Runtime } from './runtime'
 import type { StoredValue } from './stored-value'
 import { type GenerationContext, type Values, valueIn } from './values'
 
@@ -30,18 +29,14 @@ export async function getMany(
   if (!Array.isArray(keys)) throw invalid('keys', 'an array', keys)
   if (typeof load !== 'function') throw invalid('load', 'a function', load)
   const policy = values.policy(ttlOrPolicy)
-  const batch = new Batch(load as Load<Key, unknown>, cache.runtime)
+  const batch = new Batch(load as Load<Key, unknown>, cache)
   const jobs = new Map<string, Job<StoredValue>>()
   const names = Array.from(keys as readonly Key[], (key) => {
     const job: Job<StoredValue> = values.jobWith(key, policy, (context) => batch.generate(job.key, key, context))
-    job.onWait = (waiting) => batch.setBusy(job.key, !waiting)
     if (!jobs.has(job.key)) jobs.set(job.key, job)
     return job.key
   })
-  for (const name of jobs.keys()) batch.setBusy(name, true)
-  const results = new Map(
-    Array.from(jobs, ([name, job]) => [name, cache.get(job).finally(() => batch.setBusy(name, false))]),
-  )
+  const results = new Map(Array.from(jobs, ([name, job]) => [name, batch.get(job)]))
   return Promise.all(names.map((name) => results.get(name)?.then(valueIn)))
 }
 
@@ -57,6 +52,8 @@ interface Wanted {
  * so two batches that each hold what the other wants can't deadlock.
  */
 class Batch {
+  /** In the caller's order, which `load` gets them in too. */
+  private readonly names: string[] = []
   /** Keys that are still being read or locked. */
   private readonly busy = new Set<string>()
   private wanted = new Map<string, Wanted>()
@@ -64,8 +61,23 @@ class Batch {
 
   constructor(
     private readonly load: Load<Key, unknown>,
-    private readonly runtime: Runtime,
+    private readonly cache: Cache,
   ) {}
+
+  get(job: Job<StoredValue>): Promise<Result<StoredValue>> {
+    const settle = (): void => this.setBusy(job.key, false)
+    let background: Promise<unknown> | undefined
+    job.onWait = (waiting) => this.setBusy(job.key, !waiting)
+    job.onBackground = (ended) => {
+      background = ended
+    }
+    this.names.push(job.key)
+    this.busy.add(job.key)
+    return this.cache.get(job).finally(() => {
+      if (background) background.then(settle)
+      else settle()
+    })
+  }
 
   generate(name: string, key: Key, context: GenerationContext): Promise<unknown> {
     return new Promise((resolve, reject) => {
@@ -74,13 +86,13 @@ class Batch {
     })
   }
 
-  setBusy(name: string, isBusy: boolean): void {
+  private setBusy(name: string, isBusy: boolean): void {
     if (isBusy) this.busy.add(name)
     else this.busy.delete(name)
     if (this.isDue || this.busy.size > 0 || this.wanted.size === 0) return
     this.isDue = true
-    // Background generations win their locks after their callers were answered, in the same turn as each other.
-    this.runtime.atTurnEnd(() => this.flush())
+    // Keys whose holder has failed stop waiting in the same turn, and are to be loaded together too.
+    this.cache.runtime.atTurnEnd(() => this.flush())
   }
 
   private async flush(): Promise<void> {
@@ -89,7 +101,7 @@ class Batch {
     if (this.busy.size > 0) return
     this.wanted = new Map()
     try {
-      const keys = Array.from(wanted.values(), ({ key }) => key)
+      const keys = this.names.filter((name) => wanted.has(name)).map((name) => (wanted.get(name) as Wanted).key)
       const loaded: unknown = await load(keys, contextFor(wanted))
       if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.

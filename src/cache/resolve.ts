@@ -56,10 +56,11 @@ async function recover<T>(parts: AttemptParts, call: Call<T>, error: unknown, is
 }
 
 function inBackground<T>(parts: AttemptParts, call: Call<T>, attempt: Attempt<T>): void {
-  attempt.make().then(
+  const ended = attempt.make().then(
     (end: AttemptEnd<T>) => typeof end === 'object' && end.outcome === 'failed' && logFailure(parts, call, end.error),
     (error) => logFailure(parts, call, error),
   )
+  call.job.onBackground?.(ended)
 }
 
 /** For an error that no caller gets to see. */

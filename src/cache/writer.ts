@@ -15,7 +15,7 @@ export interface Prepared<T> {
   readonly copy: Copy<T> | undefined
 }
 
-export interface Written<T> {
+interface Written<T> {
   readonly copy: Copy<T> | undefined
   /** Whether a caller who arrived then may have the result. */
   readonly isGoodFor: (arrival: Tick) => boolean
@@ -67,13 +67,14 @@ export class Writer {
     const isUnshared = head === 'unshared'
     const isValid = isUnshared ? run.isUndisputed : head !== undefined
     const shared = isUnshared ? undefined : head
+    const isLatest = isValid && !(isUnshared && this.isOvertaken(run))
     let isKept = false
-    if (isValid && copy && draft.body && draft.kind !== 'skipped' && !this.context.closed) {
+    if (isLatest && copy && draft.body && draft.kind !== 'skipped' && !this.context.closed) {
       copy.origin.headId = shared?.id
       copy.markChecked(stamp, draft.times.createdAt)
       if (shared?.soft) copy.markStale(draft.times.createdAt)
       isKept = this.copies.keep(copy)
-    } else if (isValid) this.copies.drop(key)
+    } else if (isLatest) this.copies.drop(key)
     if (draft.kind === 'withheld' && !shared) this.withheldAt.set(name, this.context.runtime.now())
     else if (draft.kind !== 'vacant') this.withheldAt.delete(name)
     return {
@@ -100,6 +101,14 @@ export class Writer {
       if (draft.kind === 'stored') await commit(run, fence, { ...draft, kind: 'skipped' }).catch(() => undefined)
       return 'unshared'
     }
+  }
+
+  /** The fence for a result that the store has not judged: whether a later generation's has become the local copy. */
+  private isOvertaken({ view, began, beganAt }: Run<unknown>): boolean {
+    const current = this.copies.get(view.key)
+    if (!current || current === view.copy || current.stamp < began) return false
+    const { createdAt, took } = current.origin.times
+    return createdAt - took >= beganAt
   }
 
   private wasFresh({ head }: Fence, { copy }: View): boolean {

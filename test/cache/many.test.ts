@@ -10,7 +10,7 @@ onEachStore('smartGetMany', (start) => {
     await app.smartGet(2, () => 'cached')
     const load = loader()
     expect(await app.smartGetMany([3, 2, 1, '3'], 60, load)).toEqual(['v3', 'cached', 'v1', 'v3'])
-    expect(load.mock.calls.map(([keys]) => keys.toSorted())).toEqual([[1, 3]])
+    expect(load.mock.calls.map(([keys]) => keys)).toEqual([[3, 1]])
     expect(await app.smartGet(1, unreachable)).toBe('v1')
     expect(await app.smartGetMany([], 60, unreachable)).toEqual([])
   })

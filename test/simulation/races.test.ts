@@ -1,4 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
+import { getMany } from '../../src/cache/many'
 import { stage } from './stage'
 import { ITEM_LIMIT } from './world/scenario'
 import { names } from './world/write-log'
@@ -40,6 +41,20 @@ test('promise 2, no stuck lock: a caller whose tag was evicted generates at once
   expect(later.end).toBeLessThan(300)
 })
 
+test.each([
+  ['a value', () => 'older'],
+  ['skip()', ({ skip }) => skip()],
+  ['a 4xx', () => Promise.reject({ statusCode: 404 })],
+])('promise 2, no stuck lock: in an outage, %s from before a takeover leaves the newer value', async (_, conclude) => {
+  const { clock, call, sleep, server } = stage({ local: { ttl: 0, maxBytes: 1e6 } })
+  server.cutUntil.set('all', 10_000)
+  call(0, 0, (context) => sleep(3000).then(() => conclude(context)), { generationTime: 1 })
+  const takeover = call(100, 0, () => 'newer')
+  const later = call(5000, 0, () => 'generated again')
+  await clock.run()
+  expect([takeover.value, later.value]).toEqual(['newer', 'newer'])
+})
+
 test('promise 3, invalidation wins: a 4xx from before an invalidation goes only to those who came before it', async () => {
   const { clock, call, sleep, nodes } = stage()
   const notFound = { statusCode: 404 }
@@ -72,6 +87,18 @@ test('promise 3, invalidation wins: a value that the store refused is not for a 
   expect(later.value).toBe('new')
 })
 
+test('promise 4, failure is no stampede: the old value stands in for generations that run out of time', async () => {
+  const { clock, call } = stage()
+  const policy = { ttl: 1, generationTime: 1, staleIfError: '1h' }
+  const hang = ({ signal }) => new Promise((_, reject) => signal.addEventListener('abort', () => reject(signal.reason)))
+  call(0, 0, () => 'old', policy)
+  const callers = [0, 0, 0, 1, 1, 1].map((node) => call(10_000, node, hang, policy))
+  const impatient = call(10_100, 1, hang, { ...policy, maxWait: 0.5 })
+  await clock.run()
+  expect(callers.map(({ value }) => value)).toEqual(Array(6).fill('old'))
+  expect(impatient.error.code).toBe('FST_DOGPILE_WAIT_TIMEOUT')
+})
+
 test('promise 5, an outage is no stampede: callers who read just before and after it began share a generation', async () => {
   const { clock, call, sleep, server, intercept } = stage()
   const generate = vi.fn(() => sleep(1000).then(() => 'value'))
@@ -83,3 +110,20 @@ test('promise 5, an outage is no stampede: callers who read just before and afte
   expect([before.value, after.value]).toEqual(['value', 'value'])
   expect(generate).toHaveBeenCalledOnce()
 })
+
+test.each([false, true])(
+  'a batch is loaded at once, in order, when one lock comes late (background: %s)',
+  async (background) => {
+    const { clock, nodes, sleep, intercept } = stage()
+    const load = vi.fn((keys) => new Map(keys.map((key) => [key, key])))
+    const ask = () => getMany(nodes[0].cache, nodes[0].values, ['a', 'b', 'c'], { ttl: 1, background }, load)
+    let locks = 0
+    intercept('add', (send, key) =>
+      key.startsWith(names.lock('')) && locks++ % 3 === 0 ? sleep(50).then(send) : send(),
+    )
+    clock.after(0, ask)
+    clock.after(2000, ask)
+    await clock.run()
+    expect(load.mock.calls.map(([keys]) => keys.join())).toEqual(['a,b,c', 'a,b,c'])
+  },
+)
