@@ -25,7 +25,7 @@ export class Copy<T = unknown> implements Entry<T> {
   staleAt: number
   /** The stamp of the last read that found it valid. */
   stamp: Tick = 0
-  /** When that was, for `local.ttl`. */
+  /** When that read was sent, for `local.ttl`. */
   checkedAt = 0
   /** Its writer's clock is ahead of ours, so only the store can tell when it stops being fresh. */
   readonly skewed: boolean
@@ -60,9 +60,9 @@ export class Copy<T = unknown> implements Entry<T> {
     this.staleAt = Math.min(this.staleAt, now)
   }
 
-  markChecked(stamp: Tick, now: number): void {
+  markChecked(stamp: Tick, at: number): void {
     this.stamp = Math.max(this.stamp, stamp)
-    this.checkedAt = now
+    this.checkedAt = at
   }
 
   /** Whether no invalidation is known to have happened on its shard since it was last found valid. */

@@ -26,6 +26,12 @@ export interface View<T = unknown> extends Place {
   readonly copy: Copy<T> | undefined
 }
 
+/** When a read was sent. What it finds may have been invalidated at any moment since. */
+interface Sent {
+  readonly stamp: Tick
+  readonly at: number
+}
+
 const TRIES = 4
 
 /** How long a head must stay for a generation to write against it. */
@@ -83,16 +89,16 @@ export class Reader {
     const { name, link } = place
     try {
       for (let tries = 0; tries < TRIES; tries++) {
-        const stamp = link.epoch.stamp()
+        const sent: Sent = { stamp: link.epoch.stamp(), at: this.context.runtime.now() }
         const [epoch, item] = await link.get([this.context.names.epoch, name])
         const starting = link.epoch.accept(epoch)
         if (starting) await starting
         const head = decodeHead(name, item?.value)
         const standing = !head ? 'void' : isKnownValid(link, head) ? 'valid' : await readStanding(link, head)
         if (head && standing !== 'void') {
-          return { key, name, link, head, copy: await this.copyOf(job, place, head, standing, stamp) }
+          return { key, name, link, head, copy: await this.copyOf(job, place, head, standing, sent) }
         }
-        const copy = this.ownCopy<T>(key, stamp)
+        const copy = this.ownCopy<T>(key, sent)
         const placeholder = claim ? await this.claim(job, place, item) : undefined
         if (placeholder || !claim) return { key, name, link, head: placeholder, copy }
       }
@@ -120,28 +126,27 @@ export class Reader {
     place: Place,
     head: Head,
     standing: Standing,
-    stamp: Tick,
+    sent: Sent,
   ): Promise<Copy<T> | undefined> {
     const { times } = head
     let copy = this.copies.get<T>(place.key)
     if (copy?.origin.headId !== head.id || copy.origin.link !== place.link) {
-      const own = this.ownCopy<T>(place.key, stamp)
+      const own = this.ownCopy<T>(place.key, sent)
       if (!times || (own && own.createdAt >= times.createdAt)) return own
       copy = head.inline ? this.open(job, place, head, head.inline) : await this.load(job, place, head)
       if (!copy) return own
     }
-    const now = this.context.runtime.now()
-    if (standing === 'stale' || head.soft) copy.markStale(now)
-    copy.markChecked(stamp, now)
+    if (standing === 'stale' || head.soft) copy.markStale(this.context.runtime.now())
+    copy.markChecked(sent.stamp, sent.at)
     if (!this.context.closed && (this.copies.get(place.key)?.stamp ?? 0) <= copy.stamp) this.copies.keep(copy)
     return copy
   }
 
-  /** The copy that this process made while the store would not take it. Any other that predates `stamp` is dropped. */
-  private ownCopy<T>(key: string, stamp: Tick): Copy<T> | undefined {
+  /** The copy that this process made while the store would not take it. Any other that predates the read is dropped. */
+  private ownCopy<T>(key: string, { stamp, at }: Sent): Copy<T> | undefined {
     const copy = this.copies.get<T>(key)
     if (copy && copy.origin.headId === undefined && copy.isUndisputed) {
-      copy.markChecked(stamp, this.context.runtime.now())
+      copy.markChecked(stamp, at)
       return copy
     }
     if (copy && copy.stamp < stamp) this.copies.drop(key)

@@ -71,7 +71,8 @@ export class Writer {
     let isKept = false
     if (isLatest && copy && draft.body && draft.kind !== 'skipped' && !this.context.closed) {
       copy.origin.headId = shared?.id
-      copy.markChecked(stamp, draft.times.createdAt)
+      // A write that the store did not take is no check, so `local.ttl` does not run from it.
+      copy.markChecked(stamp, shared ? draft.times.createdAt : -Infinity)
       if (shared?.soft) copy.markStale(draft.times.createdAt)
       isKept = this.copies.keep(copy)
     } else if (isLatest) this.copies.drop(key)

@@ -1,4 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
+import { canonicalKey } from '../../src/cache/key'
 import { getMany } from '../../src/cache/many'
 import { stage } from './stage'
 import { ITEM_LIMIT } from './world/scenario'
@@ -83,6 +84,31 @@ test('promise 3, invalidation wins: a value that the store refused is not for a 
   })
   clock.after(150, () => nodes[1].cache.invalidate({ tags: ['user'] }))
   const later = call(200, 0, () => 'new')
+  await clock.run()
+  expect(later.value).toBe('new')
+})
+
+test('promise 3, invalidation wins: local.ttl runs from when a check was sent, however late its reply', async () => {
+  const { clock, call, sleep, nodes, intercept } = stage({ local: { ttl: 300, maxBytes: 1e6 } })
+  intercept('get', (send) => (clock.now >= 1000 && clock.now < 1010 ? send().finally(() => sleep(200)) : send()))
+  call(0, 0, () => 'old')
+  call(500, 0, () => 'unused')
+  call(1000, 0, () => 'unused')
+  clock.after(1020, () => nodes[1].cache.delete(canonicalKey('key'), false, {}))
+  const later = call(1400, 0, () => 'new')
+  await clock.run()
+  expect(later.value).toBe('new')
+})
+
+test('promise 3, invalidation wins: local.ttl does not vouch for a value that the store never saw', async () => {
+  const { clock, call, sleep, nodes, server, intercept } = stage({ local: { ttl: 300, maxBytes: 1e6 } })
+  intercept('add', (send, key) => {
+    if (key.startsWith(names.lock('')) && clock.now < 10) server.fullUntil = 10
+    return send()
+  })
+  call(0, 0, () => sleep(1000).then(() => 'old'))
+  clock.after(100, () => nodes[1].cache.invalidate({ everything: true }))
+  const later = call(1100, 0, () => 'new')
   await clock.run()
   expect(later.value).toBe('new')
 })

@@ -58,6 +58,14 @@ export function tenureOf(history: History, { start, end, node, abortedAt = Infin
   }
 }
 
+/** A key of a batch, whose time ran out while the batch waited for a slow server. It is like any holder that was taken over. */
+export const beganOverdue = ({ start, abortedAt }: Generation) => abortedAt === start
+
+/** Whether the server of `key` lost items during `span`. */
+export function losesItems(history: History, key: string, span: Span) {
+  return incidentsIn(history, key, span).some(({ kind }) => kind === 'restart' || kind === 'evict')
+}
+
 /** Until when its value is sure to be fresh by the clock of `node`. Clocks are read in whole milliseconds. */
 export function freshUntil({ scenario, skews }: History, generation: Generation, node: number) {
   const lead = Math.max(0, skews[node] - skews[generation.node])

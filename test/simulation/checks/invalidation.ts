@@ -1,5 +1,18 @@
-import type { Call, History } from '../world/history'
-import { type Check, concerns, generationsOf, isCutOff } from './facts'
+import type { Call, Generation, History, Invalidation } from '../world/history'
+import { type Check, concerns, firstWriteOf, generationsOf, incidentsIn, isCutOff, losesItems } from './facts'
+
+/** A server that was too full for the epoch, took the invalidation, lost it and is too full again shows no trace of it. */
+function leftNoTrace(history: History, invalidation: Invalidation, kept: Generation, call: Call) {
+  const isRefused = (during: Call) =>
+    incidentsIn(history, call.key, during).some(({ kind, node }) => kind === 'refuse' && node === call.node)
+  return (
+    kept.node === call.node &&
+    !firstWriteOf(history, kept) &&
+    isRefused(kept.call) &&
+    losesItems(history, call.key, { start: invalidation.start, end: call.end }) &&
+    isRefused(call)
+  )
+}
 
 /**
  * Each invalidation that had been applied on the key's server before `call` began, with the generations that it rules
@@ -13,7 +26,10 @@ function* binding(history: History, call: Call, soft: boolean, until = call.end)
       call.start <= end + history.scenario.local.ttl + 1 || isCutOff(history, call, { start: call.start, end: until })
     if (node !== call.node && mayBeUnaware) continue
     const ruledOut = generationsOf(history, call.key).filter(
-      (each) => each.start < start && concerns(invalidation, call.key, each.tags),
+      (each) =>
+        each.start < start &&
+        concerns(invalidation, call.key, each.tags) &&
+        !leftNoTrace(history, invalidation, each, call),
     )
     if (ruledOut.length > 0) yield { invalidation, ruledOut }
   }

@@ -1,5 +1,6 @@
 import type { Generation, History } from '../world/history'
 import {
+  beganOverdue,
   type Check,
   firstWriteOf,
   freshUntil,
@@ -23,7 +24,12 @@ function isStillFresh(history: History, earlier: Generation, later: Generation) 
   const tenure = tenureOf(history, earlier)
   const isStored = earlier.fate === 'value' && firstWriteOf(history, earlier) !== undefined
   if (!isStored || tenure.end < earlier.end || history.scenario.options.earlyRefresh) return false
-  return later.start < freshUntil(history, earlier, later.node)
+  // A node whose clock is ahead has found it stale, and may have dropped it or be replacing it.
+  const isRetired = generationsOf(history, later.key).some(
+    ({ id, previous, node }) =>
+      id < later.id && previous === earlier.id && history.skews[node] > history.skews[later.node],
+  )
+  return !isRetired && later.start < freshUntil(history, earlier, later.node)
 }
 
 /** The lock is renewed at each third of a lease of at least a second, so it outlives a short pause or lag. */
@@ -36,6 +42,7 @@ function mayLoseLock(history: History, key: string, span) {
 
 /** The generations that `later` duplicates, and how many invalidations allow that. Undefined where nothing is promised. */
 export function rivalsOf(history: History, later: Generation) {
+  if (beganOverdue(later)) return
   const { key } = later
   const earlier = generationsOf(history, key).filter(({ id }) => id < later.id)
   // After a takeover the first result to arrive is stored, and the other's lock then guards nothing.

@@ -1,10 +1,12 @@
 import {
+  beganOverdue,
   type Check,
   endOfNode,
   freshUntil,
   generationsOf,
   incidentsIn,
   invalidationsIn,
+  losesItems,
   overlap,
   tenureOf,
 } from './facts'
@@ -32,13 +34,15 @@ export const outage: Record<string, Check> = {
         (call) => call !== first.call && call.node === node && call.key === key && overlap(call, span),
       )
       // The node still learns of invalidations: its own, and any from before the outage whose news was on its way.
+      // A lost epoch is such news too.
       const since = { start: first.call.start, end: span.end }
       const mayLearn =
+        losesItems(history, key, { start: first.call.start, end: down.start }) ||
         invalidationsIn(history, key, since).some((each) => each.node === node || each.start < first.start) ||
         incidentsIn(history, key, span).some((each) => each.kind === 'lag' && each.node === node)
       if (!isWanted || mayLearn) continue
       const second = generationsOf(history, key).find(
-        (each) => each.node === node && each.id > first.id && each.start < span.end,
+        (each) => each.node === node && each.id > first.id && each.start < span.end && !beganOverdue(each),
       )
       verify(!second, { first, second })
     }
