@@ -13,6 +13,8 @@ import { type Cancel, uniqueId } from './runtime'
 type LockState = 'held' | 'cooling' | 'free' | 'overdue'
 
 export const COOLING_TIME = 1000
+/** Its holder ends the cooling. The expiry is for one who died, and must not come first when memcached skips a tick. */
+const COOLING_LIFE = 2 * COOLING_TIME
 const RELEASED_LIFE = 10_000
 
 /** Junk is free. */
@@ -117,7 +119,7 @@ export class Lock {
   }
 
   private write(over: Item | undefined, state: LockState): Promise<boolean> {
-    const life = state === 'held' ? this.leaseTime : state === 'cooling' ? COOLING_TIME : RELEASED_LIFE
+    const life = state === 'held' ? this.leaseTime : state === 'cooling' ? COOLING_LIFE : RELEASED_LIFE
     return this.link.writeOver(this.key, over, Buffer.from(`${state} ${this.owner}`), expiryFor(life))
   }
 

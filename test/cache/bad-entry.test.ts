@@ -12,7 +12,7 @@ beforeAll(async () => {
 })
 afterAll(() => memcached.stop())
 
-const start = () => startApp({ servers: memcached.address, client: { timeout: '10s' } })
+const start = () => startApp({ servers: memcached.address, client: { timeout: '10s', connectTimeout: '10s' } })
 const policy = { ttl: 60, tags: ['t'] }
 const flipLast = (bytes) => Buffer.concat([bytes.subarray(0, -1), Buffer.from([bytes.at(-1) ^ 1])])
 const nextVersion = (bytes) => Buffer.concat([bytes.subarray(0, 2), Buffer.from([bytes[2] + 1]), bytes.subarray(3)])

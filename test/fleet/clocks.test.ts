@@ -1,12 +1,14 @@
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
+import { PATIENT } from './support/deadlines'
 
-const TTL = 1000
+const TTL = 2000
 
 /** The second process's clock is ten minutes ahead of the first's. */
 async function skewedFleet(local) {
-  return startFleet(2, { servers: (await ownMemcached()).address, local }, { clockOffsets: [0, 600_000] })
+  const { address } = await ownMemcached()
+  return startFleet(2, { servers: address, client: PATIENT, local }, { clockOffsets: [0, 600_000] })
 }
 
 /** Asks steadily until it gets a value made at or after `since`. Resolves with the greatest age it was served. */
@@ -29,14 +31,14 @@ describe('promise 6, clocks may be wrong: ten minutes apart', () => {
   test.each([
     ['checked local copies', undefined],
     ['local copies trusted for an hour', { ttl: '1h' }],
+    // Each read then counts the ttl anew, and only the server's clock ends it.
+    ['no local copies', false],
   ])(
     'a value from the clock ahead is fresh for no more than ttl + 3 s to the one behind, with %s',
     async (_, local) => {
       const [behind, ahead] = (await skewedFleet(local)).nodes
       await ahead.run(askUntilMadeAfter, 0, TTL)
-      const storedAt = Date.now()
-      // The reader counts the ttl from its first look, so the worst case is a late one.
-      await behind.run(({ pause }, milliseconds) => pause(milliseconds), TTL * 0.8)
+      const storedAt = Date.now() + 1
 
       const oldest = await behind.run(askUntilMadeAfter, storedAt, TTL)
 

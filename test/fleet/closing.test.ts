@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
 import { startApps, times, waiting } from './support/apps'
+import { BRISK } from './support/deadlines'
 import { sourceOf } from './support/source'
 
 /** No lock lapses and no timer ends within a test: whatever ends, `close` has ended. */
@@ -48,7 +49,7 @@ describe('promise 2, no stuck lock', () => {
     ['frozen', (memcached) => memcached.freeze()],
   ])('a busy app that closes lets its process exit by itself, with memcached %s', async (_, befall) => {
     const memcached = await ownMemcached()
-    const fleet = await startFleet(1, { servers: memcached.address, defaults })
+    const fleet = await startFleet(1, { servers: memcached.address, client: BRISK, defaults })
     const [node] = fleet.nodes
     await node.run(getBusy)
     await befall(memcached)

@@ -15,7 +15,7 @@ describe.each([
     const memcached = await ownMemcached()
     const relay = await startRelay(memcached)
     const [direct, relayed] = await Promise.all(
-      [memcached, relay].map(({ address }) => startApp({ servers: address, client: { protocol, timeout: '10s' } })),
+      [memcached, relay].map(({ address }) => startApp({ servers: address, client: { protocol } })),
     )
     return { relay, direct, relayed }
   }

@@ -2,13 +2,14 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { until } from '../support/until'
 import { sharing, startApps, times } from './support/apps'
+import { BRISK } from './support/deadlines'
 import { serverLog } from './support/outages'
 
 describe('promise 5, an outage is no stampede', () => {
   test.each(['binary', 'text'])('a freeze under traffic puts no value under a wrong key (%s)', async (protocol) => {
     const memcached = await ownMemcached()
     // Without local copies every answer comes off the wire, or from its own generator.
-    const apps = await startApps(2, { servers: memcached.address, client: { protocol }, local: false })
+    const apps = await startApps(2, { servers: memcached.address, client: { ...BRISK, protocol }, local: false })
     const valueFor = (key) => `${key};`.repeat(1 + ((key * 997) % 9000))
     const wrong = []
     let calls = 0

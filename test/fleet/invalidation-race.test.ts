@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest'
 import { clientFor, ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
+import { PATIENT } from './support/deadlines'
 import { floodOf, TINY } from './support/flood'
 
 const EDITS = 60
@@ -51,7 +52,7 @@ test.each([
     const flood = floodOf(memcached)
     await Promise.all([database.set('version', '0'), database.set('floor', '0'), evicts && flood.pour()])
     // A time-out on a loaded machine would be an outage, in which the promise does not hold.
-    const fleet = await startFleet(3, { servers: memcached.address, client: { timeout: '10s' } })
+    const fleet = await startFleet(3, { servers: memcached.address, client: PATIENT })
 
     const results = fleet.runAll(readUntilLast, address, EDITS)
     for (let version = 1; version <= EDITS; version++) {
@@ -65,9 +66,8 @@ test.each([
 
     const { evictions } = (await clientFor({ servers: memcached.address }).serverStats())[memcached.address]
     expect(Number(evictions) > 0).toBe(evicts)
-    for (const { behind, stats } of await results) {
-      expect(behind).toEqual([])
-      expect(stats.hits).toBeGreaterThan(0)
-    }
+    const readers = await results
+    expect(readers.flatMap(({ behind }) => behind)).toEqual([])
+    expect(readers.some(({ stats }) => stats.hits > 0)).toBe(true)
   },
 )

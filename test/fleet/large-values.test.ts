@@ -3,10 +3,11 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
 import { startApps } from './support/apps'
+import { PATIENT } from './support/deadlines'
 
 describe('promise 1, once', () => {
   test('a 5 MB value is a hit in another process, on a memcached with its default limit of 1 MB', async () => {
-    const { nodes } = await startFleet(2, { servers: (await ownMemcached()).address })
+    const { nodes } = await startFleet(2, { servers: (await ownMemcached()).address, client: PATIENT })
     const value = randomBytes(5_000_000)
     const get = ({ app }, generated) => app.smartGet('file', '1h', () => generated)
 

@@ -29,7 +29,7 @@ describe('promise 5, an outage is no stampede', () => {
 describe('promise 7, a bad entry is a miss', () => {
   test('a memcached that evicts all the time gives whole values, each under its own key', async () => {
     const memcached = await ownMemcached({ args: TINY })
-    const apps = await startApps(2, { servers: memcached.address, local: false, client: { timeout: '10s' } })
+    const apps = await startApps(2, { servers: memcached.address, local: false })
     const flood = floodOf(memcached)
     // From a few bytes to several chunks, and far more in all than there is room for.
     const crowd = crowdOf(19, { ttl: '1h', tags: ['all'] }, (key) => key.repeat(2 ** Number(key.split(':')[1])))

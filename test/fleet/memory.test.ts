@@ -1,6 +1,7 @@
 import { afterAll, beforeAll, describe, test } from 'vitest'
 import { memoryGrowth } from '../../bench/memory-growth.mjs'
 import { startMemcached } from '../support/memcached'
+import { PATIENT } from './support/deadlines'
 
 const MiB = 2 ** 20
 const MAX_BYTES = 2 * MiB
@@ -23,7 +24,7 @@ describe.concurrent('promise 8, memory stays bounded', { timeout: 180_000 }, () 
     ['routes', 'the in-process store'],
   ])('however many distinct %s pass through %s', async ([kind, store], { expect }) => {
     const servers = store === 'memcached' ? memcached.address : 'memory'
-    const options = { servers, client: { timeout: '10s' }, local: { maxBytes: MAX_BYTES } }
+    const options = { servers, client: PATIENT, local: { maxBytes: MAX_BYTES } }
 
     const { growth, stats } = await memoryGrowth(options, kind, MARKS)
 

@@ -2,6 +2,7 @@ import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { startFleet } from '../support/fleet'
 import { startMemcached } from '../support/memcached'
 import { until } from '../support/until'
+import { PATIENT } from './support/deadlines'
 
 let memcached
 beforeAll(async () => {
@@ -50,7 +51,9 @@ describe('promise 1, once: 4 processes × 250 callers', () => {
   test.each(['smartGet', 'config.cache', 'reply.cached'])(
     '%s generates once when cold and once when expired',
     async (way) => {
-      const fleet = await startFleet(4, { servers: memcached.address }, { routes })
+      // On a busy machine a burst can block its process for longer than the default lease.
+      const options = { servers: memcached.address, client: PATIENT, defaults: { leaseTime: '1m' } }
+      const fleet = await startFleet(4, options, { routes })
 
       const cold = fleet.runAll(burst, way, 'first')
       await until(async () => (await total(fleet.runAll(({ app }) => app.smartCache.stats().waits))) === 999)

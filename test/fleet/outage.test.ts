@@ -2,6 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { until } from '../support/until'
 import { sharing, startApp, startApps, times, waiting } from './support/apps'
+import { BRISK } from './support/deadlines'
 import { expectOneGenerationPerKey, FROZEN, KILLED, serverLog } from './support/outages'
 import { sourceOf } from './support/source'
 
@@ -27,7 +28,7 @@ describe.each([
   test('calls succeed on one generation per key and app, stop waiting, and share again within 5 s', async () => {
     const memcached = await ownMemcached()
     if (outage.isFirst) await outage.begin(memcached)
-    const apps = await startApps(2, { servers: memcached.address })
+    const apps = await startApps(2, { servers: memcached.address, client: BRISK })
     if (!outage.isFirst) await sharing(...apps).then(() => outage.begin(memcached))
 
     for (const app of apps) {
@@ -48,7 +49,7 @@ describe.each([
 describe.each([KILLED, FROZEN])('promise 5, an outage is no stampede: memcached $name', (outage) => {
   test('a value from before is served for the rest of its ttl, and then generated once per ttl', async () => {
     const memcached = await ownMemcached()
-    const app = await startApp({ servers: memcached.address })
+    const app = await startApp({ servers: memcached.address, client: BRISK })
     const source = sourceOf('from before')
     await app.smartGet('lasting', '1h', source.load)
     const generatedAt = []
@@ -66,7 +67,7 @@ describe.each([KILLED, FROZEN])('promise 5, an outage is no stampede: memcached 
 
   test("callers who were waiting for another app's generation share one of their own", async () => {
     const memcached = await ownMemcached()
-    const [holder, other] = await startApps(2, { servers: memcached.address })
+    const [holder, other] = await startApps(2, { servers: memcached.address, client: BRISK })
     const source = sourceOf('value')
     const askAll = (app) => times(20, () => app.smartGet('report', '1h', source.load))
     const held = await source.holdLoadOf(() => askAll(holder))

@@ -2,15 +2,17 @@ import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
 import { until } from '../support/until'
+import { BRISK, PATIENT } from './support/deadlines'
 
 /** memcached counts in whole seconds, so a lease of one second lapses within two. */
 const SHORT_LEASE = { leaseTime: 1 }
-const PAST_SHORT_LEASE = 2500
+/** Past the short lease by time enough for a takeover, and past the default one, which lapses within four seconds. */
+const PAST_THE_LEASE = 4500
 
-async function fleetOf(size, defaults) {
+async function fleetOf(size, defaults, client = PATIENT) {
   const { address } = await ownMemcached()
   const routes = ({ app, report }) => app.smartCache.on('takeover', (event) => report('takeover', event))
-  return startFleet(size, { servers: address, defaults }, { routes })
+  return startFleet(size, { servers: address, client, defaults }, { routes })
 }
 
 /** Twenty callers ask until they get a new value. Their generator gives `value` once the gate of that name is open. */
@@ -77,14 +79,14 @@ describe('promise 2, no stuck lock', () => {
   })
 
   test('a holder that is merely slow keeps the lock past its lease', async () => {
-    const fleet = await fleetOf(2, SHORT_LEASE)
+    const fleet = await fleetOf(2)
     const [holder, waiter] = fleet.nodes
     holder.run(ask, 'slow')
     await fleet.reported('generation')
     const answers = waiter.run(ask, 'second')
     await until(() => waiter.run(({ app }) => app.smartCache.stats().waits))
 
-    await holder.run(({ pause }, milliseconds) => pause(milliseconds), PAST_SHORT_LEASE)
+    await holder.run(({ pause }, milliseconds) => pause(milliseconds), PAST_THE_LEASE)
     fleet.open('slow')
 
     expect(fleet.reports('generation')).toHaveLength(1)
@@ -92,7 +94,7 @@ describe('promise 2, no stuck lock', () => {
   })
 
   test('a generator that always blocks the event loop past its lease is stored, and no server is taken for dead', async () => {
-    const fleet = await fleetOf(2, SHORT_LEASE)
+    const fleet = await fleetOf(2, SHORT_LEASE, BRISK)
 
     const answers = await fleet.runAll(({ app, report }, milliseconds) => {
       return app.smartGet('report', '1h', async () => {
@@ -104,7 +106,7 @@ describe('promise 2, no stuck lock', () => {
         await other
         return process.pid
       })
-    }, PAST_SHORT_LEASE)
+    }, PAST_THE_LEASE)
 
     const [first] = fleet.reports('generation')
     expect(await fleet.runAll(read)).toEqual([answers[first.node], answers[first.node]])

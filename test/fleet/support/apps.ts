@@ -2,6 +2,7 @@ import Fastify from 'fastify'
 import { onTestFinished } from 'vitest'
 import dogpile from '../../../src/plugin'
 import { until } from '../../support/until'
+import { PATIENT } from './deadlines'
 
 /**
  * An app in the test's own process, closed with the test. It shares nothing with another but the servers, so it stands
@@ -12,7 +13,7 @@ export async function startApp(options, routes) {
   const write = (line) => line.includes('dogpile:') && logs.push(JSON.parse(line))
   const app = Fastify({ logger: { level: 'info', stream: { write } } }).decorate('logs', logs)
   onTestFinished(() => app.close())
-  await app.register(dogpile, options)
+  await app.register(dogpile, { ...options, client: { ...PATIENT, ...options.client } })
   routes?.(app)
   await app.ready()
   return app
