@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, test } from 'vitest'
-import { memoryGrowth } from '../../bench/memory-growth.mjs'
+import { memoryGrowth } from '../../bench/support/memory-growth.mjs'
 import { startMemcached } from '../support/memcached'
 import { PATIENT } from './support/deadlines'
 

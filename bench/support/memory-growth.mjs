@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
-import { tether } from '../scripts/child.mjs'
+import { tether } from '../../scripts/child.mjs'
 
 const probe = fileURLToPath(new URL('memory-probe.mjs', import.meta.url))
 

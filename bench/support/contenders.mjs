@@ -1,0 +1,28 @@
+import { which } from '../../scripts/which.mjs'
+import { startVarnish } from './servers.mjs'
+import { startWorker } from './worker.mjs'
+
+export const CEILING = 'A ready Buffer'
+
+/** The plugin's options in each of its set-ups. */
+export const OURS = {
+  dogpile: {},
+  'dogpile, local.ttl: 1': { local: { ttl: 1 } },
+  'dogpile, local: false': { local: false },
+}
+
+const isInstalled = (name) =>
+  (!name.endsWith('Redis') || which('redis-server')) && (name !== 'Varnish' || which('varnishd'))
+
+export const SHARED_PEERS = ['cachified, memjs', 'async-cache-dedupe, Redis', 'BentoCache, Redis'].filter(isInstalled)
+export const NODE_PEERS = [...SHARED_PEERS, 'BentoCache, memory']
+export const PEERS = [...NODE_PEERS, 'Varnish'].filter(isInstalled)
+
+/** A server for `/items/:id`. `settings` are those of `workers/app.mjs`. */
+export async function startApp(own, contender, settings) {
+  const options = { contender, ttl: 3600, stale: 0, ...settings }
+  const worker = await own(startWorker('app', options))
+  const origin = await worker.call('port')
+  const port = contender === 'Varnish' ? (await own(startVarnish(origin, options))).port : origin
+  return { contender, port, generations: () => worker.call('generations') }
+}

@@ -1,0 +1,25 @@
+import { median, quantile, ratios } from './rounds.mjs'
+
+export const figure = (number, digits = 0) =>
+  number.toLocaleString('en', { minimumFractionDigits: digits, maximumFractionDigits: digits })
+
+/** The median, and the middle half of the rounds. */
+export function withSpread(samples, digits) {
+  const [middle, low, high] = [median(samples), quantile(samples, 0.25), quantile(samples, 0.75)].map((each) =>
+    figure(each, digits),
+  )
+  return low === high ? middle : `${middle} (${low}–${high})`
+}
+
+/** As Markdown, ready for the manual. */
+export function printTable(title, headings, rows) {
+  const widths = headings.map((_, column) => Math.max(3, ...[headings, ...rows].map((row) => row[column].length)))
+  const line = (cells) => `| ${cells.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`
+  console.log([`\n${title}\n`, ...[headings, headings.map(() => '---'), ...rows].map(line)].join('\n'))
+}
+
+/** Each contender's rate, and its ratio to the `baseline` samples. */
+export function printRates(title, [unit, comparison], samples, baseline) {
+  const row = ([name, rates]) => [name, figure(median(rates)), withSpread(ratios(rates, baseline), 2)]
+  printTable(title, ['', unit, comparison], Object.entries(samples).map(row))
+}

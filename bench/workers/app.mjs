@@ -1,0 +1,46 @@
+import { setTimeout as pause } from 'node:timers/promises'
+import compress from '@fastify/compress'
+import Fastify from 'fastify'
+import dogpile from 'fastify-dogpile'
+import { caches } from '../peers/caches.mjs'
+import { CEILING, OURS } from '../support/contenders.mjs'
+import { bodyFor } from '../support/data.mjs'
+
+const JSON_TYPE = 'application/json; charset=utf-8'
+
+/** Serves `/items/:id` with bodies of `bytes`, which take `delay` milliseconds to generate. */
+export default async function start(options) {
+  const { contender, bytes, delay, ttl, stale, memcached, gzipBy } = options
+  const app = Fastify()
+  let generations = 0
+  async function generate(id) {
+    generations++
+    if (delay) await pause(delay)
+    return bodyFor(id, bytes)
+  }
+  function serve(bodyOf, config) {
+    app.get('/items/:id', { config }, (request, reply) => {
+      reply.type(JSON_TYPE)
+      return bodyOf(request.params.id)
+    })
+  }
+
+  if (contender in OURS || options.withPlugin) {
+    await app.register(dogpile, { servers: memcached, namespace: `${contender} ${gzipBy}`, ...OURS[contender] })
+  }
+  if (gzipBy === '@fastify/compress') await app.register(compress)
+
+  if (contender === CEILING) {
+    const ready = []
+    serve(async (id) => (ready[id] ??= Buffer.from(await generate(id))))
+  } else if (contender in OURS) {
+    serve(generate, { cache: { ttl, ...(gzipBy === 'encodings' && { encodings: ['gzip'] }) } })
+  } else if (contender === 'Varnish') {
+    serve(generate)
+  } else {
+    serve(caches[contender]({ ...options, ttl, stale, holds: 'bodies' }, generate))
+  }
+
+  await app.listen({ host: '127.0.0.1', port: 0, backlog: 2048 })
+  return { port: () => app.server.address().port, generations: () => generations }
+}
