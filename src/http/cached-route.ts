@@ -2,10 +2,9 @@ import type { RouteOptions } from 'fastify'
 import type { Cache } from '../cache/cache'
 import type { Subject } from '../cache/events'
 import { type Policy, type PolicyOptions, resolvePolicy } from '../cache/policy'
-import { digest } from './digest'
 import { isAutomaticHead } from './internals'
 import { type Encoding, negotiator } from './protocol/encodings'
-import type { CredentialFinder } from './request/sent-headers'
+import { routeId } from './request/route-id'
 import { checkRouteOptions, type RouteSettings } from './route-options'
 import type { Warnings } from './warnings'
 
@@ -15,15 +14,16 @@ const DEFAULT_STATUSES = [200, 203, 204, 300, 301, 308, 404, 410]
 export interface RouteServices {
   readonly cache: Cache
   readonly defaults: PolicyOptions
-  readonly findCredential: CredentialFinder
+  /** The names of the credential headers, in lower case. */
+  readonly credentials: readonly string[]
   readonly warnings: Warnings
 }
 
 /** A route's `config.cache`, checked and worked out once, at start-up. */
 export interface CachedRoute extends RouteServices {
   readonly url: string
-  /** Starts every key. It covers all that decides what the rest of a key means. */
-  readonly id: string
+  /** Starts every key. It is made on first use, when later `onRoute` hooks have set the URL and the constraints. */
+  readonly id: () => string
   readonly subject: Subject
   readonly settings: RouteSettings
   readonly policy: Policy
@@ -41,18 +41,20 @@ export interface CachedRoute extends RouteServices {
 }
 
 export function cachedRoute(options: RouteOptions, config: unknown, services: RouteServices): CachedRoute {
-  const { url, method, constraints = {} } = options
+  const { url, method } = options
   const settings = checkRouteOptions(config, `${method} ${url} config.cache`, services.defaults)
-  const { ttl, tags, encodings = [] } = settings
+  const { ttl, tags, query, key, user, shared, encodings = [] } = settings
   const followsHeaders = ttl === 'headers'
   const headOnly = ![method].flat().includes('GET') && !isAutomaticHead(options)
   const statuses = settings.statuses ?? (followsHeaders ? undefined : DEFAULT_STATUSES)
   const vary = settings.vary?.map((name) => name.toLowerCase()) ?? []
-  const identity = [url, constraints, headOnly, followsHeaders, vary, settings.query, !!settings.key, !!settings.user]
+  // A release that tightens these must not serve what was stored for a caller with credentials.
+  const audience = user ? 'user' : shared ? 'shared' : services.credentials
+  let id: string | undefined
   return {
     ...services,
     url,
-    id: `/${digest(JSON.stringify(identity, (_, part) => (part instanceof RegExp ? String(part) : part)))}`,
+    id: () => (id ??= routeId(options, [headOnly, followsHeaders, vary, query, !!key, audience])),
     subject: { route: url },
     settings,
     policy: resolvePolicy(services.defaults, {

@@ -6,7 +6,7 @@ import { cachedRoute, type RouteServices } from './cached-route'
 import { declaredConfigs } from './internals'
 import { replyCached } from './reply-cached'
 import { cacheTags } from './reply-tags'
-import { credentialFinder } from './request/sent-headers'
+import { credentialNames } from './request/sent-headers'
 import { Warnings } from './warnings'
 import { wrapHandler } from './wrap-handler'
 
@@ -26,7 +26,7 @@ const SEEN = Symbol('fastify-dogpile.seen')
 /** Adds no hook that runs per request: a route without `config.cache` is left exactly as it was. */
 export function installHttp(app: FastifyInstance, { cache, values, defaults, credentialHeaders }: HttpOptions): void {
   const warnings = new Warnings()
-  const services = { cache, defaults, warnings, findCredential: credentialFinder(credentialHeaders) }
+  const services = { cache, defaults, warnings, credentials: credentialNames(credentialHeaders) }
 
   app.decorateReply('cached', replyCached(cache, values) as never)
   app.decorateReply('cacheTags', cacheTags as never)

@@ -9,6 +9,7 @@ type Hook = (request: FastifyRequest, reply: FastifyReply, payload: unknown, don
 
 /** What a route's requests share. Fastify reads the hooks from here each time it runs them. */
 interface RouteContext {
+  readonly preSerialization: readonly Hook[] | null
   readonly onSend: readonly Hook[] | null
   readonly onError: readonly Hook[] | null
   readonly handlerTimeout?: number
@@ -24,7 +25,6 @@ export interface Tap {
 
 let contextKey: symbol | undefined
 const taps = new WeakMap<FastifyRequest, Tap>()
-const tappedContexts = new WeakMap<RouteContext, RouteContext>()
 
 function contextKeyOf(request: FastifyRequest): symbol {
   if (contextKey === undefined || !(contextKey in request)) {
@@ -51,17 +51,31 @@ const onError: Hook = (request, _reply, error, done) => {
   done()
 }
 
-/** Gives this one request a copy of its route's context, so that hits run no hook of ours at all. */
-export function tapResponse(request: FastifyRequest, tap: Tap): void {
-  const context = contextOf(request)
-  const tapped = tappedContexts.get(context) ?? {
-    ...context,
-    onSend: [first, ...(context.onSend ?? []), last],
-    onError: [onError, ...(context.onError ?? [])],
+type Rehook = (request: FastifyRequest) => void
+
+/** What it returns gives one request a copy of its route's context with other hooks. Other requests never run those. */
+function rehook(hooksOf: (context: RouteContext) => Partial<RouteContext>): Rehook {
+  const copies = new WeakMap<RouteContext, RouteContext>()
+  return (request) => {
+    const context = contextOf(request)
+    if (!copies.has(context)) copies.set(context, { ...context, ...hooksOf(context) })
+    Reflect.set(request, contextKeyOf(request), copies.get(context))
   }
-  tappedContexts.set(context, tapped)
+}
+
+const addTapHooks = rehook((context) => ({
+  onSend: [first, ...(context.onSend ?? []), last],
+  onError: [onError, ...(context.onError ?? [])],
+}))
+
+export function tapResponse(request: FastifyRequest, tap: Tap): void {
+  addTapHooks(request)
   taps.set(request, tap)
-  Reflect.set(request, contextKeyOf(request), tapped)
+}
+
+/** What it returns makes `hook` a request's last `onSend` hook. */
+export function lastOnSend(hook: Hook): Rehook {
+  return rehook((context) => ({ onSend: [...(context.onSend ?? []), hook] }))
 }
 
 /** The config of every GET route so far. The router shows its routes only to the function that labels them. */

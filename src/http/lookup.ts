@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyReply } from 'fastify'
 import type { Subject } from '../cache/events'
 import type { Entry, Generation, Job, Product, Result } from '../cache/job'
 import { type Policy, tagList } from '../cache/policy'
@@ -11,8 +11,6 @@ import { keyPart } from './request/route-key'
 import { variantOf } from './request/variant'
 import { canAnswerRange, replay } from './response/replay'
 import { StoredResponse } from './response/stored-response'
-
-export type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
 
 /** One request to a cached route, as the cache sees it. */
 export class Lookup implements Job<StoredResponse> {
@@ -80,7 +78,7 @@ export class Lookup implements Job<StoredResponse> {
   elsewhere(response: StoredResponse): string | undefined {
     const { vary } = response.terms
     if (vary.length === 0) return undefined
-    const variant = variantOf(this.reply.request, vary)
+    const variant = variantOf(this.route, this.reply.request, vary)
     if (response.fits(variant)) return undefined
     this.isVariant = true
     return `+${keyPart(variant)}${this.key}`

@@ -4,6 +4,7 @@ import type { Entry, Job } from '../cache/job'
 import type { StoredValue } from '../cache/stored-value'
 import type { Values } from '../cache/values'
 import { answeredElsewhere } from './generation/held-reply'
+import { contextOf } from './internals'
 import { describeResult, setAge, setCacheStatus } from './protocol/cache-status'
 import { answerNotModified } from './protocol/conditional'
 import { tagsOf } from './reply-tags'
@@ -23,7 +24,9 @@ export function replyCached(
     const now = Date.now()
     setCacheStatus(this, describeResult(result, now))
     if (result.outcome !== 'generated') setAge(this, entry, now)
-    if (!this.hasHeader('etag')) this.header('etag', `W/"${entry.value.digest()}"`)
+    // A hook may make another body of the same value, for another user say, and the value's tag would hide that.
+    const isSentAsItIs = contextOf(this.request).preSerialization === null
+    if (isSentAsItIs && !this.hasHeader('etag')) this.header('etag', `W/"${entry.value.digest()}"`)
     const { method } = this.request
     const notModified = (method === 'GET' || method === 'HEAD') && answerNotModified(this)
     return this.send(notModified ? undefined : entry.value.read())

@@ -1,10 +1,12 @@
-import type { FastifyReply } from 'fastify'
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
 import type { CachedRoute } from './cached-route'
 import { invalidateOnSuccess } from './invalidate-on-success'
-import { type Handler, Lookup } from './lookup'
+import { Lookup } from './lookup'
 import { setCacheStatus } from './protocol/cache-status'
 import { bypassReason, readOnlyReason } from './request/bypass'
 import { routeKey } from './request/route-key'
+
+type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
 
 const SAFE_METHODS = new Set(['OPTIONS', 'TRACE', 'QUERY', 'SEARCH', 'PROPFIND', 'REPORT'])
 

@@ -132,3 +132,19 @@ test('a Range request reaches a handler that sends later', async () => {
   const route = await oneRoute({}, (_request, reply) => void setImmediate(() => reply.send('late')))
   expect(await route.body('/', { range: 'bytes=0-1' })).toBe('late')
 })
+
+test.each(['GET', 'HEAD'])('onSend hooks see the whole response before a %s gets 304, hit or miss', async (method) => {
+  const onSend = async (_request, reply, page) => {
+    if (reply.statusCode === 200) reply.header('cache-control', 'max-age=5')
+    return page.toUpperCase()
+  }
+  const route = await oneRoute({}, (_request, reply) => reply.header('etag', '"v1"').send('page'), { onSend })
+  const revalidate = async () => {
+    const { statusCode, headers, body } = await route.get('/', { 'if-none-match': '"v1"' }, method)
+    const { age, date, 'cache-status': status, ...rest } = headers
+    return { statusCode, body, headers: rest }
+  }
+  const miss = await revalidate()
+  expect(miss).toMatchObject({ statusCode: 304, body: '', headers: { 'cache-control': 'max-age=5' } })
+  expect([await revalidate(), route.runs]).toEqual([miss, 1])
+})

@@ -71,6 +71,17 @@ describe.each([false, true])('with http2: %s', (http2) => {
     'throws because of it': [2, async (left) => left.then(() => Promise.reject(new Error('aborted')))],
     'returns nothing': [2, async (left) => void (await left)],
     'never calls back': [2, () => {}],
+    'sends an empty reply': [2, async (left, reply) => left.then(() => reply.send())],
+    'ends its stream early': [
+      2,
+      (left) => {
+        const stream = new PassThrough()
+        stream.write('pa')
+        left.then(() => stream.end())
+        return stream
+      },
+    ],
+    'returns a stream with nothing in it': [2, async (left) => left.then(() => Readable.from([]))],
     'returns a reply that it never sends': [2, async (_left, reply) => reply],
   }
 
@@ -109,13 +120,13 @@ describe.each([false, true])('with http2: %s', (http2) => {
   })
 })
 
-test('a slow stream is stored though its client has left', async () => {
+test('a slow stream of a declared length is stored though its client has left', async () => {
   const source = new PassThrough()
   const left = gate()
   const route = await oneRoute({ ...PATIENT, leaseTime: 0.1 }, (_request, reply, run) => {
     // A timer that is set later and is longer than the lease fires after the lease's own.
     reply.raw.once('close', () => setTimeout(left.open, 150))
-    return reply.send(run === 1 ? source : 'again')
+    return reply.header('content-length', 4).send(run === 1 ? source : 'again')
   })
   const origin = await listen(route.app)
   const leaving = open(origin, '/')

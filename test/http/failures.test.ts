@@ -1,4 +1,4 @@
-import { Readable } from 'node:stream'
+import { PassThrough, Readable } from 'node:stream'
 import { expect, test } from 'vitest'
 import { gate } from '../support/until'
 import { oneRoute, statusOf, times } from './app'
@@ -81,10 +81,12 @@ test.each([
   ['throws 404', () => Promise.reject(failure(404)), 404],
   ['throws what the error handler calls 404', () => Promise.reject(new RangeError('no such row')), 404],
   ['calls callNotFound', (reply) => reply.callNotFound(), 404],
+  ['throws what the error handler passes to callNotFound', () => Promise.reject(new URIError('no such page')), 404],
   ['throws 403', () => Promise.reject(failure(403)), 403],
 ])('a stale page stops being served once the handler %s', async (_, answer, status) => {
   const route = await oneRoute({}, (_request, reply, run) => (run === 1 ? 'old' : answer(reply)), {
-    errorHandler: (error, _request, reply) => reply.code(error.statusCode ?? 404).send('no'),
+    errorHandler: (error, _request, reply) =>
+      error instanceof URIError ? reply.callNotFound() : reply.code(error.statusCode ?? 404).send('no'),
   })
   await route.get()
   await route.makeStale()
@@ -108,11 +110,14 @@ test('a response whose onSend hook fails is not stored', async () => {
   expect([(await route.get()).statusCode, await route.body()]).toEqual([500, 'run 2'])
 })
 
-test('handlerTimeout lets go of the lock, and the old response stands in', async () => {
+test.each([
+  ['a handler', () => gate().promise],
+  ['a stream', () => new PassThrough()],
+])('handlerTimeout ends %s that hangs, lets go of the lock, and the old response stands in', async (_, hang) => {
   const hangs = [true, false, true]
   const route = await oneRoute(
     { generationTime: '1h' },
-    (_request, _reply, run) => (hangs[run - 1] ? gate().promise : 'page'),
+    (_request, _reply, run) => (hangs[run - 1] ? hang() : 'page'),
     {
       handlerTimeout: 700,
     },

@@ -177,3 +177,12 @@ test('Cache-Status and Age carry on from a cache behind the handler', async () =
   expect(statusOf(hit)).toBe('edge; hit, dogpile; hit')
   expect(Number(hit.headers.age)).toBeGreaterThanOrEqual(100)
 })
+
+test('onSend hooks get no payload where the handler sent none', async () => {
+  const payloads = []
+  const onSend = async (_request, _reply, payload) => void payloads.push(payload)
+  const route = await oneRoute({}, (_request, reply) => reply.code(204).send(), { onSend })
+  await route.get()
+  await route.get()
+  expect([payloads, route.runs]).toEqual([[undefined, undefined], 1])
+})

@@ -223,3 +223,53 @@ test('a purge or an invalidation during a generation wins', async () => {
   })
   for (const run of [1, 2, 3, 3]) expect(await route.body()).toBe(`run ${run}`)
 })
+
+test.each([
+  [
+    'constraints',
+    (options, name) => Object.assign(options, { constraints: { version: `${name}.0.0` } }),
+    () => '/page',
+  ],
+  ['URLs', (options, name) => Object.assign(options, { url: `/${name}${options.url}` }), (name) => `/${name}/page`],
+])('routes that a later onRoute hook gives different %s have separate entries', async (_, change, urlOf) => {
+  const app = await cachingApp()
+  for (const name of ['1', '2']) {
+    app.register(async (child) => {
+      child.addHook('onRoute', (options) => void change(options, name))
+      child.get('/page', { config: { cache: { ttl: 60, key: () => 'page' } } }, () => name)
+    })
+  }
+  for (const name of ['1', '2']) {
+    expect((await app.inject({ url: urlOf(name), headers: { 'accept-version': `${name}.x` } })).body).toBe(name)
+  }
+})
+
+test.each(['/api', '/api/'])("HEAD and GET share the entry of a prefix's own route at %s", async (url) => {
+  const app = await cachingApp()
+  app.register(async (child) => child.get('/', { config: { cache: { ttl: 60 } } }, () => 'page'), { prefix: '/api' })
+  await app.inject({ method: 'HEAD', url })
+  expect(statusOf(await app.inject(url))).toContain('hit')
+})
+
+test.each(['x-plan; x-region', 'x-region x-plan', '"x-plan"'])('Vary: %s selects by X-Plan', async (vary) => {
+  const route = await oneRoute({}, (request, reply) => reply.header('vary', vary).send(request.headers['x-plan']))
+  for (const plan of ['gold', 'free']) expect(await route.body('/', { 'x-plan': plan })).toBe(plan)
+})
+
+test('with a fixed ttl, a spelling that the handler does not know gets a variant of its own', async () => {
+  const route = await oneRoute({}, (request, reply) =>
+    reply.header('vary', 'accept-language').send(request.headers['accept-language'] === 'de' ? 'Hallo' : 'Hello'),
+  )
+  await route.get('/', { 'accept-language': 'DE' })
+  expect(await route.body('/', { 'accept-language': 'de' })).toBe('Hallo')
+})
+
+test.each([[null], [{ parsed: true }]])('a header that a hook turns into %j counts as it was sent', async (value) => {
+  const preHandler = async (request) => {
+    request.headers['x-plan'] = value
+  }
+  const route = await oneRoute({ vary: ['x-plan'] }, undefined, { preHandler })
+  const bodies = []
+  for (const plan of ['gold', 'free', 'gold']) bodies.push(await route.body('/', { 'x-plan': plan }))
+  expect(bodies).toEqual(['run 1', 'run 2', 'run 1'])
+})

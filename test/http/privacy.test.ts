@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
+import { startMemcached } from '../support/memcached'
 import { gate } from '../support/until'
 import { oneRoute, statusOf, times } from './app'
 
@@ -85,6 +86,8 @@ const UNCACHEABLE = [
   ['no-store', 'Cache-Control', 'max-age=5,NO-STORE'],
   ['no-store', 'cache-control', ['public', ' no-store ']],
   ['private', 'CACHE-CONTROL', 'Private="x-a, x-b", max-age=5'],
+  ['private', 'Cache-Control', 'private; max-age=5'],
+  ['no-store', 'Cache-Control', 'max-age=0 no-store'],
   ['vary', 'Vary', ['accept', ' * ']],
 ]
 const SETTERS = {
@@ -178,4 +181,18 @@ test('a response that a hook makes personal gets no ETag of ours', async () => {
   })
   const { body, headers } = await route.get('/', { who: 'ann' })
   expect([body, headers.etag]).toEqual(['hello, ann', undefined])
+})
+
+test.each([
+  ['drops shared', { shared: true }, 'authorization', {}],
+  ['names a credential header', {}, 'x-token', { credentialHeaders: ['x-token'] }],
+])('a release that %s serves nothing that the last one stored for a signed-in user', async (_, cache, name, fixed) => {
+  const memcached = await startMemcached()
+  onTestFinished(() => memcached.stop())
+  const plugin = { servers: memcached.address, client: { timeout: '10s' } }
+  const greet = (request) => `hello, ${request.headers[name] ?? 'guest'}`
+  const leaky = await oneRoute(cache, greet, { plugin })
+  expect(statusOf(await leaky.get('/', { [name]: 'ann' }))).toContain('stored')
+  const mended = await oneRoute({}, greet, { plugin: { ...plugin, ...fixed } })
+  expect(await mended.body()).toBe('hello, guest')
 })

@@ -79,3 +79,12 @@ test('reply.cacheTags tags the value', async () => {
   await app.smartCache.invalidateTags('users')
   expect((await app.inject('/')).body).toBe('2')
 })
+
+test('a browser is never told to keep what preSerialization made for its last user', async () => {
+  const app = await appWith(() => ({ title: 'news' }), {
+    preSerialization: async (request, _reply, value) => ({ ...value, reader: request.headers.who }),
+  })
+  const { etag = '"none"' } = (await app.inject({ url: '/1', headers: { who: 'ann' } })).headers
+  const response = await app.inject({ url: '/1', headers: { who: 'bob', 'if-none-match': etag } })
+  expect([response.statusCode, response.body]).toEqual([200, '{"title":"news","reader":"bob"}'])
+})

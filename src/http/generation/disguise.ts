@@ -1,8 +1,6 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyRequest } from 'fastify'
 import { headerStores } from '../internals'
-import { answerNotModified } from '../protocol/conditional'
 import type { Fields } from '../protocol/fields'
-import { discard } from './payload'
 
 /** Makes a request look like a plain GET, so that what the handler and the hooks make of it will do for everyone. */
 export class Disguise {
@@ -35,12 +33,4 @@ export class Disguise {
       }
     }
   }
-}
-
-/** The payload to send once the disguise is off: none, if the conditions that were hidden call for a 304. */
-export function asAskedFor(reply: FastifyReply, payload: unknown): unknown {
-  if (reply.statusCode !== 304 && !answerNotModified(reply)) return payload
-  discard(payload)
-  reply.removeHeader('content-length')
-  return null
 }

@@ -2,7 +2,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Entry, Generation, Product } from '../../cache/job'
 import type { CachedRoute } from '../cached-route'
 import { digest } from '../digest'
-import { type Fields, fieldText, tokens } from '../protocol/fields'
+import { type Fields, fieldText, namesIn } from '../protocol/fields'
 import { ageOf } from '../protocol/freshness'
 import { tagsOf } from '../reply-tags'
 import { variantOf } from '../request/variant'
@@ -73,12 +73,9 @@ export class Draft {
     return lifetimeOf(route, status, headers, this.age()) ? undefined : 'no-freshness'
   }
 
-  /** A stream that ends before the length that was declared for it has broken, though it reports no error. */
-  checkLength({ length }: Buffer): void {
-    const declared = Number(this.headers['content-length'])
-    if (length < declared && this.status !== 204 && !this.route.headOnly) {
-      throw new Error(`The response's stream ended after ${length} of ${declared} bytes`)
-    }
+  /** How many bytes a stream must have: one that ends sooner has broken, though it reports no error. NaN if unknown. */
+  declaredLength(): number {
+    return this.status === 204 || this.route.headOnly ? 0 : Number(this.headers['content-length'])
   }
 
   /** Undefined unless `payload` is a whole body. */
@@ -93,11 +90,13 @@ export class Draft {
     return new Replayable({ ...changes, status, text, etag }, bytes)
   }
 
-  /** Call after the `onSend` hooks, whose headers count too. A string says why there is no product. */
-  product(response: Replayable): Product | string {
+  /** Call after the `onSend` hooks, whose headers count too, as do those `written` since. A string says why there is no product. */
+  product(response: Replayable, written?: Fields): Product | string {
     const { route, reply, status } = this
+    // Once it has written them, HTTP/2 lists the status among the headers.
+    const { ':status': _, ...final }: Fields = { ...snapshot(reply), ...written }
     // Our own ETag is no validator of the handler's.
-    const headers = { ...this.headers, ...snapshot(reply), etag: this.headers.etag }
+    const headers = { ...this.headers, ...final, etag: this.headers.etag }
     const refusal = refusalOf(route, reply.request, status, headers)
     if (refusal) return refusal
     if (holdsNonce(response, headers)) return 'nonce'
@@ -108,7 +107,7 @@ export class Draft {
     const tags = [...new Set([...this.renewedTags, ...tagsOf(reply)])]
     this.generation.addTags(tags)
     const vary = this.varyNames(headers)
-    const variant = digest(variantOf(reply.request, vary, this.asked))
+    const variant = digest(variantOf(route, reply.request, vary, this.asked))
     return { ...lifetime, body: response.serialize({ vary, variant, age, tags }) }
   }
 
@@ -129,9 +128,9 @@ export class Draft {
 
   private varyNames(final: Fields): string[] {
     // Whatever compresses after the handler does so on every request, so it makes no variants of what is stored.
-    const byHooks = tokens(final.vary).filter((name) => name !== 'accept-encoding')
+    const byHooks = namesIn(final.vary).filter((name) => name !== 'accept-encoding')
     const encoded = !['', 'identity'].includes(fieldText(this.headers['content-encoding']))
-    const names = new Set([...tokens(this.headers.vary), ...byHooks, ...(encoded ? ['accept-encoding'] : [])])
+    const names = new Set([...namesIn(this.headers.vary), ...byHooks, ...(encoded ? ['accept-encoding'] : [])])
     return [...names].filter((name) => !this.route.vary.includes(name)).sort()
   }
 }

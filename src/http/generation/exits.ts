@@ -3,25 +3,32 @@ import type { HeldReply } from './held-reply'
 
 export interface Exits {
   /** The response leaves by a way that can't be stored. Resolves once the cache knows. */
-  escaped(way: string): Promise<unknown>
+  escaped(way: string, status?: number): Promise<unknown>
+  /** By Fastify, or by a handler that goes around it. */
+  headersWritten(): void
   /** The client has left, and there is no telling whether the handler will still answer. */
   abandoned(): void
   /** Resolves when the generation is over, whichever way. */
   readonly ended: Promise<unknown>
 }
 
-/** Watches the ways out of a handler that pass no `onSend` hook of its route. Each must let go of the lock. */
-export function watchExits(reply: FastifyReply, held: HeldReply, patience: number, exits: Exits): void {
+/**
+ * Watches the ways out of a handler that pass no `onSend` hook of its route. Each must let go of the lock. What it returns
+ * tells whether anyone else has wrapped `writeHead`, as Express middleware does to add headers at the last moment.
+ */
+export function watchExits(reply: FastifyReply, held: HeldReply, patience: number, exits: Exits): () => boolean {
   const { raw } = reply
-  before(reply, 'hijack', () => exits.escaped('hijack'))
-  before(reply, 'trailer', () => exits.escaped('trailer'))
-  before(raw, 'writeHead', () => exits.escaped('raw'))
+  const wasWrapped = Object.hasOwn(raw, 'writeHead')
+  after(reply, 'hijack', () => exits.escaped('hijack'))
+  after(reply, 'trailer', () => exits.escaped('trailer'))
+  after(raw, 'writeHead', () => exits.headersWritten())
+  const { writeHead } = raw
 
   const { callNotFound } = reply
   reply.callNotFound = () => {
     // Held, so that the client can't be back before the old page is gone.
     held.hold(
-      () => exits.escaped('not-found'),
+      () => exits.escaped('not-found', 404),
       () => callNotFound.call(reply),
     )
     return reply
@@ -33,12 +40,14 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
     const timer = setInterval(() => held.detached && !held.begun && exits.abandoned(), patience).unref()
     void exits.ended.finally(() => clearInterval(timer))
   })
+  return () => wasWrapped || raw.writeHead !== writeHead
 }
 
-function before<Name extends string>(target: Record<Name, unknown>, name: Name, notice: () => unknown): void {
+function after<Name extends string>(target: Record<Name, unknown>, name: Name, notice: () => unknown): void {
   const method = target[name] as (...values: unknown[]) => unknown
   target[name] = function (this: unknown, ...values: unknown[]): unknown {
+    const result = method.apply(this, values)
     notice()
-    return method.apply(this, values)
+    return result
   }
 }

@@ -5,11 +5,23 @@ export function clientLeft({ request }: FastifyReply): boolean {
   return request.raw.aborted || request.raw.socket?.destroyed === true
 }
 
+const TIMED_OUT = 'FST_ERR_HANDLER_TIMEOUT'
+
 /** Whether something else, such as `handlerTimeout`, has answered the request or begun to. */
 export function answeredElsewhere(reply: FastifyReply): boolean {
   const { request } = reply
   if (reply.sent) return true
-  return Boolean(contextOf(request).handlerTimeout) && request.signal.reason?.code === 'FST_ERR_HANDLER_TIMEOUT'
+  return Boolean(contextOf(request).handlerTimeout) && request.signal.reason?.code === TIMED_OUT
+}
+
+/** Keeps the route's `handlerTimeout` for a held reply, which Fastify's own timer takes for sent. */
+export function onHandlerTimeout(reply: FastifyReply, expire: (error: Error) => void): NodeJS.Timeout | undefined {
+  const { handlerTimeout, config } = contextOf(reply.request)
+  if (!handlerTimeout) return undefined
+  const message = `Request timed out after ${handlerTimeout} ms on route '${config.url}'`
+  // Just after Fastify's, which would otherwise find the reply let go, and answer in place of the old response.
+  const delay = Math.max(0, handlerTimeout - reply.elapsedTime) + 2
+  return setTimeout(() => expire(Object.assign(new Error(message), { code: TIMED_OUT, statusCode: 503 })), delay)
 }
 
 /**

@@ -6,7 +6,7 @@ import { freshnessOf } from '../protocol/freshness'
 /** How long a stale response is kept for its validators. */
 const KEEP_FOR_VALIDATION = 3_600_000
 
-export type Lifetime = Omit<Product, 'body'>
+type Lifetime = Omit<Product, 'body'>
 
 /** How the cache is to keep a response that is `age` old. Undefined if it could never be of use. */
 export function lifetimeOf(route: CachedRoute, status: number, headers: Fields, age: number): Lifetime | undefined {

@@ -4,16 +4,18 @@ import type { Generation, Product, Result } from '../../cache/job'
 import type { CachedRoute } from '../cached-route'
 import { type Done, type Tap, tapResponse } from '../internals'
 import { describeResult, forwarded, remaining, setAge, setCacheStatus } from '../protocol/cache-status'
-import { fieldText } from '../protocol/fields'
+import { type Fields, fieldText } from '../protocol/fields'
 import { restoreHeaders } from '../response/header-changes'
+import { asAskedFor } from '../response/not-modified'
 import { replay } from '../response/replay'
 import type { Replayable, StoredResponse } from '../response/stored-response'
-import { asAskedFor, Disguise } from './disguise'
+import { Disguise } from './disguise'
 import { Draft } from './draft'
 import { type Exits, watchExits } from './exits'
 import { hasFailed, sharedError, type Thrown } from './failure'
 import { clientLeft, HeldReply } from './held-reply'
-import { collect, discard, isStream, unwrap } from './payload'
+import { discard, isStream, unwrap } from './payload'
+import { readStream } from './read-stream'
 
 /** How the cache's `get` ended. Undefined if it failed. */
 type Outcome = Result<StoredResponse> | undefined
@@ -33,6 +35,8 @@ export class Recording implements Tap, Exits {
   private readonly disguise: Disguise
   private thrown: Thrown | undefined
   private response: Replayable | undefined
+  private hasMiddleware: (() => boolean) | undefined
+  private awaitsHeaders = false
 
   constructor(
     private readonly route: CachedRoute,
@@ -60,7 +64,7 @@ export class Recording implements Tap, Exits {
       this.abandoned()
       throw error
     }
-    watchExits(reply, held, route.policy.leaseTime, this)
+    this.hasMiddleware = watchExits(reply, held, route.policy.leaseTime, this)
     this.disguise.wear(this.draft.validators)
     return held.outcomeOf(handler())
   }
@@ -89,10 +93,16 @@ export class Recording implements Tap, Exits {
     else done(null, asAskedFor(reply, payload))
   }
 
-  escaped(way: string): Promise<unknown> {
+  escaped(way: string, status = this.reply.statusCode): Promise<unknown> {
     const { settle, thrown } = this
     if (!settle) return this.ended
-    return thrown && hasFailed(this.reply.statusCode, thrown) ? this.fail(this.reply.statusCode) : this.withhold(way)
+    return thrown && hasFailed(status, thrown) ? this.fail(status) : this.withhold(way)
+  }
+
+  headersWritten(): void {
+    const { response, reply } = this
+    if (!response || !this.awaitsHeaders || !this.settle) return void this.escaped('raw')
+    this.store(response, reply.raw.getHeaders()).catch(() => this.abandoned())
   }
 
   abandoned(): void {
@@ -112,8 +122,8 @@ export class Recording implements Tap, Exits {
       const refusal = thrown && statusCode < 400 ? 'error' : draft.earlyRefusal(isStream(payload))
       if (refusal) return await this.passOn(refusal, payload)
       if (isStream(payload)) {
-        payload = await collect(payload, route.cache.maxValueBytes, generation.signal)
-        if (payload instanceof Buffer) draft.checkLength(payload)
+        const bounds = { declared: draft.declaredLength(), limit: route.cache.maxValueBytes, signal: generation.signal }
+        payload = await readStream(payload, reply, bounds)
       }
     } catch (error) {
       // The stream broke. The error handler must not inherit the headers of the page that it was to be.
@@ -125,22 +135,34 @@ export class Recording implements Tap, Exits {
     }
     this.response = draft.complete(payload)
     if (!this.response) return this.passOn('body', payload)
+    // An empty answer to a client that has left may only mean that the handler noticed.
+    if (this.response.body.bytes.length === 0 && clientLeft(reply)) this.abandoned()
     restoreHeaders(reply, draft.before)
-    return (await replay(route, reply, this.response, () => {})) ?? ''
+    return (await replay(route, reply, this.response, () => {})) ?? payload
   }
 
-  private async store(response: Replayable): Promise<void> {
-    const product = this.draft.product(response)
+  private async store(response: Replayable, written?: Fields): Promise<void> {
+    const product = this.draft.product(response, written)
     if (typeof product === 'string') {
       // Our tag covers the body as the handler made it, and a hook may have made it personal since.
       if (response.head.etag !== undefined) this.reply.removeHeader('etag')
       return this.withhold(product)
     }
+    if (!written && this.hasMiddleware?.()) return this.awaitHeaders()
     const outcome = await this.end(product)
     if (outcome?.outcome !== 'generated') return this.label(this.forwarded())
     const { entry } = outcome
     entry?.value.body.adopt(response.body, (bytes) => this.route.cache.charge(entry, bytes))
     this.label(describeResult(outcome, Date.now(), this.isVariant))
+  }
+
+  /** Middleware may yet add a cookie as the headers are written, so the response goes out first and is stored then. */
+  private awaitHeaders(): void {
+    this.awaitsHeaders = true
+    this.disguise.takeOff()
+    this.label(this.forwarded())
+    if (clientLeft(this.reply)) this.abandoned()
+    else this.reply.raw.once('close', () => this.abandoned())
   }
 
   private async passOn(refusal: string, payload: unknown): Promise<unknown> {

@@ -1,7 +1,7 @@
 import { STATUS_CODES, validateHeaderName, validateHeaderValue } from 'node:http'
 import type { FastifyRequest } from 'fastify'
 import type { CachedRoute } from '../cached-route'
-import { directives, type Fields, fieldText, tokens } from '../protocol/fields'
+import { directives, type Fields, fieldText, namesIn } from '../protocol/fields'
 import { sentHeader } from '../request/sent-headers'
 import type { Replayable } from '../response/stored-response'
 
@@ -15,17 +15,18 @@ export function refusalOf(
   status: number,
   headers: Fields,
 ): string | undefined {
-  const control = directives(headers['cache-control'])
+  const named = namesIn(headers['cache-control'])
   const { user } = route.settings
   if (setsCookie(headers)) return 'set-cookie'
   if (status < 200 || status === 206 || status === 304 || route.statuses?.has(status) === false) return 'status'
-  if (control.has('no-store')) return 'no-store'
-  if (control.has('private') && !user) return 'private'
-  if (tokens(headers.vary).includes('*')) return 'vary'
+  if (named.includes('no-store')) return 'no-store'
+  if (named.includes('private') && !user) return 'private'
+  if (namesIn(headers.vary).includes('*')) return 'vary'
   if (ENDLESS.test(fieldText(headers['content-type']))) return 'event-stream'
   if (!canBeWritten(headers)) return 'bad-header'
   if (!route.followsHeaders) return undefined
 
+  const control = directives(headers['cache-control'])
   if (control.has('must-understand') && !(status in STATUS_CODES)) return 'status'
   // RFC 9111 §3.5.
   const authorized = !user && sentHeader(request, 'authorization') !== undefined

@@ -1,7 +1,11 @@
-import type { FastifyReply } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import { fieldText, httpDate, members } from './fields'
 
-const CONTENT_HEADERS = ['content-type', 'content-length', 'content-encoding']
+const CONTENT_HEADERS = ['content-type', 'content-length', 'content-encoding', 'content-range']
+
+export function isConditional({ headers }: FastifyRequest): boolean {
+  return headers['if-none-match'] !== undefined || headers['if-modified-since'] !== undefined
+}
 
 /** Makes the reply a 304 if its validators show that the client has this response already (RFC 9111 §4.3.2). */
 export function answerNotModified(reply: FastifyReply): boolean {

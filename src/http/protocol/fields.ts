@@ -5,6 +5,7 @@ export type FieldValue = string | number | readonly (string | number)[] | undefi
 export type Fields = Readonly<Record<string, FieldValue>>
 
 const MEMBER = /(?:[^,"]+|"(?:[^"\\]|\\.)*"?)+/g
+const ARGUMENT = /=\s*(?:"(?:[^"\\]|\\.)*"|[^\s,;]*)/g
 const DAY = '(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*'
 const CLOCK = String.raw`\d\d:\d\d:\d\d`
 const GMT_DATE = new RegExp(String.raw`^${DAY}, \d\d[ -][a-z]{3}[ -](?:\d\d){1,2} ${CLOCK} GMT$`, 'i')
@@ -12,7 +13,7 @@ const ASCTIME_DATE = new RegExp(String.raw`^${DAY} [a-z]{3} [ \d]\d ${CLOCK} \d{
 
 /** A repeated header means the same as its lines joined by commas. */
 export function fieldText(value: FieldValue): string {
-  return typeof value === 'object' ? value.join(', ') : String(value ?? '')
+  return Array.isArray(value) ? value.join(', ') : String(value ?? '')
 }
 
 /** The members of a list. A comma inside quotes separates nothing. */
@@ -23,6 +24,16 @@ export function members(value: FieldValue): string[] {
 /** The members of a list of case-insensitive names. */
 export function tokens(value: FieldValue): string[] {
   return members(value).map((member) => member.toLowerCase())
+}
+
+/** The names in a list, even where `;` or a space stands for the comma: for reading what restricts sharing. */
+export function namesIn(value: FieldValue): string[] {
+  return (
+    fieldText(value)
+      .toLowerCase()
+      .replace(ARGUMENT, ' ')
+      .match(/[^\s,;"]+/g) ?? []
+  )
 }
 
 /** Directives such as Cache-Control's, by lower-case name, with their arguments unquoted. The first of a name counts. */

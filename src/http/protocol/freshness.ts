@@ -1,7 +1,7 @@
 import { deltaSeconds, directives, type Fields, fieldText, httpDate } from './fields'
 
 /** What a response's own headers allow a shared cache. Milliseconds. */
-export interface Freshness {
+interface Freshness {
   /** How long it is fresh, counted from when its origin made it. Undefined if it does not say and we may not guess. */
   readonly lifetime: number | undefined
   /** The windows of RFC 5861: 0 where stale use is forbidden, undefined where the response is silent. */

@@ -11,7 +11,7 @@ export function keyPart(text: string | undefined): string {
 /** The key of a request's response, or why it has none. */
 export function routeKey(route: CachedRoute, request: FastifyRequest): string | { readonly bypass: string } {
   const { key, query, user } = route.settings
-  let built = route.id + keyPart(request.protocol) + keyPart(hostOf(request))
+  let built = route.id() + keyPart(request.protocol) + keyPart(hostOf(request))
   if (user) {
     const id = user(request)
     if (typeof id === 'string' ? id === '' : !Number.isFinite(id)) return { bypass: 'user' }

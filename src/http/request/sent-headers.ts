@@ -5,25 +5,24 @@
 import type { FastifyRequest } from 'fastify'
 import { fieldText } from '../protocol/fields'
 
-/** Names the first credential header that a request carries. */
-export type CredentialFinder = (request: FastifyRequest) => string | undefined
-
 const CREDENTIALS = ['authorization', 'cookie', 'x-api-key']
 
-export function credentialFinder(added: readonly string[]): CredentialFinder {
-  const names = [...new Set([...CREDENTIALS, ...added.map((name) => name.toLowerCase())])]
-  return (request) => {
-    const { headers } = request
-    for (const name of names) if (sentHeader(request, name, headers) !== undefined) return name
-    return undefined
-  }
+export function credentialNames(added: readonly string[]): string[] {
+  return [...new Set([...CREDENTIALS, ...added.map((name) => name.toLowerCase()).sort()])]
+}
+
+/** The first of `names` that the request carries. */
+export function firstSent(request: FastifyRequest, names: readonly string[]): string | undefined {
+  const { headers } = request
+  for (const name of names) if (sentHeader(request, name, headers) !== undefined) return name
+  return undefined
 }
 
 /** `name` is in lower case. */
 export function sentHeader(request: FastifyRequest, name: string, headers = request.headers): string | undefined {
   const value = headers[name]
   if (typeof value === 'string') return value
-  if (value !== undefined && Object.hasOwn(headers, name)) return fieldText(value)
+  if (value !== undefined && isSpelledOut(value)) return fieldText(value)
   const lines = request.raw.rawHeaders
   let sent: string | undefined
   for (let index = 0; index < lines.length; index += 2) {
@@ -32,6 +31,11 @@ export function sentHeader(request: FastifyRequest, name: string, headers = requ
     sent = sent === undefined ? lines[index + 1] : `${sent}, ${lines[index + 1]}`
   }
   return sent
+}
+
+/** A validator or a hook may have put anything there, and all objects would read alike. */
+function isSpelledOut(value: unknown): boolean {
+  return Array.isArray(value) ? value.every(isSpelledOut) : typeof value !== 'object' && typeof value !== 'function'
 }
 
 export function hostOf(request: FastifyRequest): string {

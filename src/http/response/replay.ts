@@ -2,14 +2,15 @@ import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { CachedRoute } from '../cached-route'
 import { contextOf } from '../internals'
-import { answerNotModified, opaque } from '../protocol/conditional'
+import { isConditional, opaque } from '../protocol/conditional'
 import { fieldText, tokens } from '../protocol/fields'
 import { singleRange } from '../protocol/range'
 import type { Charge } from './body'
 import { appendHeader, applyChanges } from './header-changes'
+import { judgeConditions } from './not-modified'
 import type { Replayable } from './stored-response'
 
-export type Payload = Buffer | string | Readable | undefined
+type Payload = Buffer | string | Readable | undefined
 
 /** Puts a response on a reply and returns its payload. Hits and misses both come through here, so they can't differ. */
 export function replay(
@@ -37,13 +38,13 @@ function encoded(reply: FastifyReply, encoding: string, bytes: Buffer): Payload 
   // A strong tag promises the same bytes, and these are other bytes.
   const etag = fieldText(reply.getHeader('etag'))
   if (etag !== '' && etag === opaque(etag)) reply.header('etag', `W/${etag}`)
-  if (answerNotModified(reply)) return undefined
+  if (isConditional(reply.request) && judgeConditions(reply)) return undefined
   reply.header('content-encoding', encoding)
   return bytes
 }
 
 function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, charge: Charge): Payload {
-  if (answerNotModified(reply)) return undefined
+  if (isConditional(reply.request) && judgeConditions(reply)) return undefined
   const { head, body, headers } = response
   const bytes = partAskedFor(route, reply, response) ?? body.bytes
   if (route.headOnly && bytes.length === 0) return undefined

@@ -1,6 +1,5 @@
 import { digest } from '../digest'
-import type { Fields } from '../protocol/fields'
-import { fieldText } from '../protocol/fields'
+import { type Fields, fieldText } from '../protocol/fields'
 import { Body } from './body'
 import type { HeaderChanges } from './header-changes'
 

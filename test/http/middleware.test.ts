@@ -1,0 +1,89 @@
+import { once } from 'node:events'
+import { Readable } from 'node:stream'
+import { describe, expect, test } from 'vitest'
+import { gate } from '../support/until'
+import { ask, listen, oneRoute, open, statusOf, times } from './app'
+
+/** A hook that acts as the headers are written, as Express middleware does through on-headers. */
+const onHeaders = (listener) => async (request, reply) => {
+  const { writeHead } = reply.raw
+  reply.raw.writeHead = function (status, headers = {}) {
+    for (const [name, value] of Object.entries(headers)) this.setHeader(name, value)
+    listener(this, request)
+    return writeHead.call(this, status)
+  }
+}
+
+describe.each([false, true])('with http2: %s', (http2) => {
+  async function served(handler, hooks) {
+    const route = await oneRoute({ generationTime: '1h' }, handler, { server: { http2 }, ...hooks })
+    const origin = await listen(route.app)
+    const options = (headers) => ({ http2, headers })
+    return Object.assign(route, {
+      ask: (headers) => ask(origin, '/', options(headers)),
+      open: () => open(origin, '/', options()),
+    })
+  }
+
+  test.each([
+    ['onRequest', 'set-cookie', 'id=1'],
+    ['onSend', 'set-cookie', 'id=1'],
+    ['onRequest', 'cache-control', 'private'],
+  ])('a response is shared with nobody if a writeHead from %s adds %s', async (hook, name, value) => {
+    const release = gate()
+    const route = await served(
+      (_request, reply, run) => release.promise.then(() => reply.header('cache-control', 'public').send(`run ${run}`)),
+      { [hook]: onHeaders((raw) => raw.setHeader(name, value)) },
+    )
+    const responses = times(3, () => route.ask())
+    await route.waiting(2)
+    release.open()
+    expect((await responses).map((each) => each.body).sort()).toEqual(['run 1', 'run 2', 'run 3'])
+  })
+
+  test.each([
+    ['a string', (page) => page],
+    ['a stream', (page) => Readable.from([page])],
+  ])('a Vary that writeHead adds selects variants, when the hooks send %s', async (_, make) => {
+    const route = await served((request) => request.headers.plan, {
+      onRequest: onHeaders((raw) => raw.setHeader('vary', 'plan')),
+      onSend: async (_request, _reply, page) => make(page),
+    })
+    const plans = ['gold', 'free', 'gold', 'free']
+    for (const plan of plans) expect((await route.ask({ plan })).body).toBe(plan)
+    expect(route.runs).toBe(2)
+  })
+
+  test('a first request that gets 304 still stores the page', async () => {
+    const route = await served(() => 'page', { onRequest: onHeaders(() => {}) })
+    const first = await route.ask({ 'if-none-match': '*' })
+    expect([first.statusCode, statusOf(first)]).toEqual([304, 'dogpile; fwd=uri-miss'])
+    expect([(await route.ask()).body, route.runs]).toEqual(['page', 1])
+  })
+
+  test.each(['before', 'after'])(
+    'waiters are answered if the client leaves %s the hooks, and no headers are ever written',
+    async (when) => {
+      const sent = gate()
+      const route = await served(
+        async (_request, reply, run) => {
+          if (run === 1 && when === 'before') await once(reply.raw, 'close')
+          return run === 1 ? 'silent' : 'page'
+        },
+        {
+          onRequest: onHeaders(() => {}),
+          onSend: async (_request, _reply, page) => {
+            sent.open()
+            return page === 'silent' ? new Readable({ read() {} }) : page
+          },
+        },
+      )
+      const leaving = route.open()
+      await (when === 'before' ? route.started() : sent.promise)
+      const waiter = route.ask()
+      await route.waiting(1)
+      leaving.leave()
+      expect((await waiter).body).toBe('page')
+    },
+  )
+})
