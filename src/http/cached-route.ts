@@ -4,6 +4,7 @@ import type { Subject } from '../cache/events'
 import { type Policy, type PolicyOptions, resolvePolicy } from '../cache/policy'
 import { isAutomaticHead } from './internals'
 import { type Encoding, negotiator } from './protocol/encodings'
+import { type Parameter, parameter } from './request/parameters'
 import { routeId } from './request/route-id'
 import { checkRouteOptions, type RouteSettings } from './route-options'
 import type { Warnings } from './warnings'
@@ -33,6 +34,8 @@ export interface CachedRoute extends RouteServices {
   readonly headOnly: boolean
   /** Undefined leaves it to the response's headers. */
   readonly statuses: ReadonlySet<number> | undefined
+  /** The `query` option. */
+  readonly parameters: readonly Parameter[] | undefined
   /** The `vary` option, in lower case. */
   readonly vary: readonly string[]
   /** What the route's options add to every response's `Vary`. */
@@ -66,6 +69,7 @@ export function cachedRoute(options: RouteOptions, config: unknown, services: Ro
     followsHeaders,
     headOnly,
     statuses: statuses && new Set(statuses),
+    parameters: query?.map(parameter),
     vary,
     addedVary: [...new Set(encodings.length > 0 ? [...vary, 'accept-encoding'] : vary)].join(', '),
     negotiate: encodings.length > 0 ? negotiator(encodings) : undefined,

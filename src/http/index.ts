@@ -1,9 +1,9 @@
-import type { FastifyInstance, RouteOptions } from 'fastify'
+import type { FastifyInstance, onErrorHookHandler, RouteOptions } from 'fastify'
 import type { Cache } from '../cache/cache'
 import type { PolicyOptions } from '../cache/policy'
 import type { Values } from '../cache/values'
 import { cachedRoute, type RouteServices } from './cached-route'
-import { declaredConfigs } from './internals'
+import { declaredConfigs, dropHeader } from './internals'
 import { replyCached } from './reply-cached'
 import { cacheTags } from './reply-tags'
 import { credentialNames } from './request/sent-headers'
@@ -50,4 +50,11 @@ function cacheRoute(options: RouteOptions, services: RouteServices): void {
   const reads = [options.method].flat().some((method) => method === 'GET' || method === 'HEAD')
   if (reads || route.followsHeaders) options.handler = wrapHandler(route, options.handler)
   else services.warnings.give('METHOD', route.url)
+  if (route.negotiate) options.onError = [forgetEncoding, ...[options.onError ?? []].flat()]
+}
+
+/** If an `onSend` hook fails on compressed bytes, the error page takes their place. */
+const forgetEncoding: onErrorHookHandler = (_request, reply, _error, done) => {
+  dropHeader(reply, 'content-encoding')
+  done()
 }

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import type { CachedRoute } from './cached-route'
-import { HeldReply } from './generation/held-reply'
+import { clientLeft, HeldReply } from './generation/held-reply'
 import { unwrap } from './generation/payload'
 import { tapResponse } from './internals'
 import { fieldText } from './protocol/fields'
@@ -35,7 +35,11 @@ export async function invalidateOnSuccess(
         return payload
       }, done),
   })
-  return held.outcomeOf(run())
+  const returned = run()
+  // Fastify sends no empty response to a client that has left, and the change may have come after the 'close'.
+  if (returned instanceof Promise && (await returned) === undefined && clientLeft(reply) && !held.begun)
+    await invalidate()
+  return held.outcomeOf(returned)
 }
 
 function changedGroups(reply: FastifyReply): string[] {

@@ -87,3 +87,14 @@ test('compressed copies count towards local.maxBytes', async () => {
   for (const url of ['/a', '/b', '/a']) expect(statusOf(await route.get(url, GZIP))).toContain('hit')
   expect(spy).toHaveBeenCalledTimes(3)
 })
+
+test('the error page for a failed onSend hook does not claim to be compressed, hit or miss', async () => {
+  const onSend = async (request, reply) => {
+    if (request.headers.fail && reply.statusCode === 200) throw new Error('failed')
+  }
+  const route = await oneRoute({ encodings }, () => PAGE, { onSend })
+  const miss = await route.get('/', { ...GZIP, fail: 'yes' })
+  await route.get('/', GZIP)
+  const hit = await route.get('/', { ...GZIP, fail: 'yes' })
+  for (const response of [miss, hit]) expect(JSON.parse(decoded(response)).message).toBe('failed')
+})

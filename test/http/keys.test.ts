@@ -273,3 +273,16 @@ test.each([[null], [{ parsed: true }]])('a header that a hook turns into %j coun
   for (const plan of ['gold', 'free', 'gold']) bodies.push(await route.body('/', { 'x-plan': plan }))
   expect(bodies).toEqual(['run 1', 'run 2', 'run 1'])
 })
+
+test.each(['the tenant', 'the+tenant', '%74he%20ten%61nt'])(
+  'a parameter in query counts though a hook has taken it away, when sent as %s',
+  async (sent) => {
+    const preValidation = async (request) => {
+      request.params.tenant = request.query['the tenant'] ?? 'nobody'
+      request.query = {}
+    }
+    const route = await oneRoute({ query: ['the tenant'] }, (request) => request.params.tenant, { preValidation })
+    for (const tenant of ['ann', 'bob']) expect(await route.body(`/?x=1&${sent}=${tenant}`)).toBe(tenant)
+    expect([await route.body('/?x=1'), await route.body('/?x=the+tenant'), route.runs]).toEqual(['nobody', 'nobody', 3])
+  },
+)

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { gate } from '../support/until'
-import { oneRoute, statusOf, times } from './app'
+import { gate, until } from '../support/until'
+import { ask, listen, oneRoute, open, statusOf, times } from './app'
 
 const date = (seconds) => new Date(Date.now() + seconds * 1000).toUTCString()
 const sending =
@@ -207,4 +207,28 @@ test('an unsafe request to one route invalidates a response of another that igno
   await route.get('/a?x=1')
   await route.get('/a?y=2', {}, 'POST')
   expect(await route.body('/a')).toBe('run 2')
+})
+
+test('a change that ends after its client has left, and sends nothing, still invalidates', async () => {
+  const [left, release] = [gate(), gate()]
+  let version = 1
+  const route = await following(
+    async (request, reply) => {
+      if (request.method === 'GET') return reply.header('cache-control', 'max-age=1000').send(`version ${version}`)
+      reply.raw.once('close', left.open)
+      await release.promise
+      version++
+      reply.code(204)
+    },
+    {},
+    { method: ['GET', 'DELETE'] },
+  )
+  const origin = await listen(route.app)
+  const leaving = open(origin, '/', { method: 'DELETE' })
+  await route.started()
+  leaving.leave()
+  await left.promise
+  expect((await ask(origin, '/')).body).toBe('version 1')
+  release.open()
+  await until(async () => (await ask(origin, '/')).body === 'version 2', { timeout: 3000 })
 })

@@ -19,13 +19,13 @@ export function freshnessOf(status: number, headers: Fields, now: number): Fresh
   const control = directives(headers['cache-control'])
   const neverStale = NEVER_STALE.some((name) => control.has(name))
   return {
-    lifetime: control.has('no-cache') ? 0 : lifetimeOf(status, headers, control, now),
+    lifetime: control.has('no-cache') ? 0 : freshFor(status, headers, control, now),
     staleTtl: neverStale ? 0 : deltaSeconds(control.get('stale-while-revalidate')),
     staleIfError: neverStale ? 0 : deltaSeconds(control.get('stale-if-error')),
   }
 }
 
-function lifetimeOf(status: number, headers: Fields, control: Map<string, string>, now: number): number | undefined {
+function freshFor(status: number, headers: Fields, control: Map<string, string>, now: number): number | undefined {
   const maxAge = control.get('s-maxage') ?? control.get('max-age')
   const age = fieldText(headers.age).trim()
   if (age !== '' && deltaSeconds(age) === undefined) return 0

@@ -1,6 +1,7 @@
 import type { FastifyRequest } from 'fastify'
 import { canonicalKey } from '../../cache/key'
 import type { CachedRoute } from '../cached-route'
+import { chosenValues, lacksSent } from './parameters'
 import { hostOf, sentHeader } from './sent-headers'
 
 /** Each part carries its length, so that nothing a client sends can pass for the next part. */
@@ -10,7 +11,7 @@ export function keyPart(text: string | undefined): string {
 
 /** The key of a request's response, or why it has none. */
 export function routeKey(route: CachedRoute, request: FastifyRequest): string | { readonly bypass: string } {
-  const { key, query, user } = route.settings
+  const { key, user } = route.settings
   let built = route.id() + keyPart(request.protocol) + keyPart(hostOf(request))
   if (user) {
     const id = user(request)
@@ -23,23 +24,15 @@ export function routeKey(route: CachedRoute, request: FastifyRequest): string | 
   // `rewriteUrl` may send one URL to different places, and the handler can see both.
   const { url } = request
   const original = (request.raw as { originalUrl?: string }).originalUrl ?? url
-  if (!query) return built + keyPart(original === url ? undefined : original) + url
-  const chosen = chosenParameters(query, request.query)
+  const { parameters } = route
+  const values = (parameters && Object(request.query)) as Record<string, unknown>
+  if (!parameters || lacksSent(parameters, values, url))
+    return built + keyPart(original === url ? undefined : original) + url
+  const chosen = chosenValues(parameters, values)
   return chosen === undefined ? { bypass: 'query' } : built + keyPart(pathOf(original)) + keyPart(pathOf(url)) + chosen
 }
 
 function pathOf(url: string): string {
   const end = url.indexOf('?')
   return end === -1 ? url : url.slice(0, end)
-}
-
-/** Reads what the handler will read: a second parser could be made to disagree with the app's. */
-function chosenParameters(names: readonly string[], query: unknown): string | undefined {
-  const values = Object(query) as Record<string, unknown>
-  try {
-    return canonicalKey(names.map((name) => (values[name] === undefined ? [] : [values[name]])))
-  } catch {
-    // The app's parser made something that no key can hold. That is the client's doing, and no reason to fail.
-    return undefined
-  }
 }
