@@ -17,9 +17,11 @@ await app.listen({ host: '127.0.0.1', port: 0 })
 // Pipelined on a bare socket: an HTTP client in this process would take longer than the app, and be measured with it.
 const socket = connect(app.server.address().port, '127.0.0.1').resume()
 
+const getValue = (id) => app.smartGet(['product', id], { ...policy, tags: [`id:${id}`] }, () => product(id))
+
 const ask = {
-  values: (ids) =>
-    Promise.all(ids.map((id) => app.smartGet(['product', id], { ...policy, tags: [`id:${id}`] }, () => product(id)))),
+  // Every other value is asked for often enough to be kept parsed.
+  values: (ids) => Promise.all(ids.flatMap((id) => Array(id % 2 ? 4 : 1).fill(id)).map(getValue)),
   routes: (ids) =>
     new Promise((resolve) => {
       let due = ids.length

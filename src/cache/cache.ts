@@ -95,6 +95,11 @@ export class Cache {
     this.copies.charge(entry as Copy, bytes)
   }
 
+  /** As `charge`, for bytes that the entry can do without. False if it has to. */
+  reserve(entry: Entry<unknown>, bytes: number): boolean {
+    return this.copies.reserve(entry as Copy, bytes)
+  }
+
   async delete(key: string, soft: boolean, subject: Subject): Promise<void> {
     if (this.context.closed) throw new Closed()
     await this.invalidator.key(key, soft, subject)

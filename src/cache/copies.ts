@@ -11,6 +11,8 @@ export interface LocalOptions {
 /** What a copy, its opened form and its place in the list take besides their bytes. */
 const COPY_OVERHEAD = 1200
 const TAG_OVERHEAD = 80
+/** What merely speeds up one copy may take this share of `maxBytes`. */
+const MOST_TO_SPARE = 1 / 16
 
 /** The local copies, least recently used first out. */
 export class Copies {
@@ -49,6 +51,15 @@ export class Copies {
     if (this.byKey?.peek(copy.origin.key) !== copy) return
     this.drop(copy.origin.key)
     this.keep(copy)
+  }
+
+  /** As `charge`, for bytes that the copy can do without. False if it has to. */
+  reserve(copy: Copy, bytes: number): boolean {
+    if (this.byKey?.peek(copy.origin.key) !== copy) return false
+    const { maxSize } = this.byKey
+    if (bytes > maxSize * MOST_TO_SPARE || copy.size + bytes > maxSize) return false
+    this.charge(copy, bytes)
+    return true
   }
 
   all(): Copy[] {

@@ -1,13 +1,14 @@
 import { type Tagged, VIEWS } from './encode'
 
-/** Turns the parsed tree of an `Encoder` back into its value, in place. */
+/** Builds the value that an `Encoder`'s tree stands for. It shares nothing that can change with `tree` or `blobs`. */
 export function decode(tree: unknown, blobs: Buffer): unknown {
   if (typeof tree !== 'object' || tree === null) return tree
   if (Array.isArray(tree)) return tree.map((each) => decode(each, blobs))
-  if (Object.hasOwn(tree, '$')) return untag(tree as Tagged, blobs)
-  const object = tree as Record<string, unknown>
-  for (const name of Object.keys(object)) {
-    if (typeof object[name] === 'object') object[name] = decode(object[name], blobs)
+  if ((tree as Tagged).$ !== undefined && Object.hasOwn(tree, '$')) return untag(tree as Tagged, blobs)
+  const object: Record<string, unknown> = { ...tree }
+  for (const name in object) {
+    const part = object[name]
+    if (typeof part === 'object' && Object.hasOwn(object, name)) object[name] = decode(part, blobs)
   }
   return object
 }

@@ -23,6 +23,9 @@ export const VIEWS = {
 }
 
 const MAX_DEPTH = 1000
+/** Built-in kinds whose content is in no property: they would come back as empty objects. */
+const OPAQUE =
+  /^(Promise|Weak(Map|Set|Ref)|(Async)?Generator|\w+ Iterator|Response|Request|Headers|Blob|File|FormData|URLSearchParams|ReadableStream)$/
 
 /** Turns a value into a tree that JSON can hold. */
 export class Encoder {
@@ -98,8 +101,7 @@ export class Encoder {
     if (ArrayBuffer.isView(value) && Object.hasOwn(VIEWS, kind)) {
       return this.blob(kind, new Uint8Array(value.buffer, value.byteOffset, value.byteLength))
     }
-    // Their content is out of reach: they would come back as empty objects.
-    if (/^(Promise|Weak(Map|Set|Ref)|(Async)?Generator)$/.test(kind)) throw this.refuse(`it is a ${kind}`)
+    if (OPAQUE.test(kind)) throw this.refuse(`it is a ${kind}`)
     return undefined
   }
 

@@ -5,7 +5,7 @@ import type { Cache } from './cache'
 import type { Job, Result } from './job'
 import { canonicalKey, type Key } from './key'
 import type { StoredValue } from './stored-value'
-import { type GenerationContext, type Values, valueIn } from './values'
+import type { GenerationContext, Values } from './values'
 
 export interface LoadContext<K> {
   /** Aborts after `generationTime`, and when the app closes. */
@@ -37,7 +37,7 @@ export async function getMany(
     return job.key
   })
   const results = new Map(Array.from(jobs, ([name, job]) => [name, batch.get(job)]))
-  return Promise.all(names.map((name) => results.get(name)?.then(valueIn)))
+  return Promise.all(names.map((name) => results.get(name)?.then(values.valueIn)))
 }
 
 interface Wanted {

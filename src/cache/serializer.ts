@@ -21,19 +21,36 @@ export function serialize(value: unknown, custom: Serializer | undefined): Buffe
   return Buffer.concat([Buffer.from(`${EXTENDED_FORM}${json}\n`), ...encoder.blobs])
 }
 
+/** What `decode` builds a value from. */
+export interface Parsed {
+  readonly tree: unknown
+  readonly blobs: Buffer
+}
+
+/** Undefined for a body in none of the built-in forms. */
+export function parse(body: Buffer): Parsed | undefined {
+  if (!isBuiltIn(body)) return undefined
+  const end = formOf(body) === JSON_FORM ? body.length : body.indexOf('\n')
+  return { tree: JSON.parse(body.toString('utf8', 1, end)), blobs: body.subarray(end + 1) }
+}
+
 /** The result shares nothing with `body`. */
 export function deserialize(body: Buffer, custom: Serializer | undefined): unknown {
   const form = formOf(body)
   if (form === JSON_FORM) return JSON.parse(body.toString('utf8', 1))
   if (form === CUSTOM_FORM && custom) return custom.deserialize(Buffer.from(body.subarray(1)))
-  if (form !== EXTENDED_FORM) throw new Error('It was written by another serializer')
-  const end = body.indexOf('\n')
-  return decode(JSON.parse(body.toString('utf8', 1, end)), body.subarray(end + 1))
+  const parsed = parse(body)
+  if (!parsed) throw new Error('It was written by another serializer')
+  return decode(parsed.tree, parsed.blobs)
 }
 
 /** Throws now if `deserialize` would. The built-in forms never do, once their checksum has passed. */
 export function checkReadable(body: Buffer, custom: Serializer | undefined): void {
-  if (formOf(body) !== JSON_FORM && formOf(body) !== EXTENDED_FORM) deserialize(body, custom)
+  if (!isBuiltIn(body)) deserialize(body, custom)
+}
+
+function isBuiltIn(body: Buffer): boolean {
+  return formOf(body) === JSON_FORM || formOf(body) === EXTENDED_FORM
 }
 
 function formOf(body: Buffer): string {

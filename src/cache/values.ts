@@ -35,10 +35,16 @@ export class Values {
 
   get(key: Key, ttlOrPolicy: unknown, generate?: unknown): Promise<unknown> {
     try {
-      return this.cache.get(this.job(key, ttlOrPolicy, generate)).then(valueIn)
+      return this.cache.get(this.job(key, ttlOrPolicy, generate)).then(this.valueIn)
     } catch (error) {
       return Promise.reject(error)
     }
+  }
+
+  /** A value's generation always makes a body, so there is always an entry. */
+  readonly valueIn = ({ entry }: Result<StoredValue>): unknown => {
+    if (entry?.value.becomesHot()) entry.value.keepParsed((bytes) => this.cache.reserve(entry, bytes))
+    return entry?.value.read()
   }
 
   /** The policy may be left out. */
@@ -60,11 +66,6 @@ export class Values {
     }
     return this.last.policy
   }
-}
-
-/** A value's generation always makes a body, so there is always an entry. */
-export function valueIn(result: Result<StoredValue>): unknown {
-  return result.entry?.value.read()
 }
 
 class ValueJob implements Job<StoredValue> {

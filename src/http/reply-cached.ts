@@ -29,7 +29,7 @@ export function replyCached(
     if (isSentAsItIs && !this.hasHeader('etag')) this.header('etag', `W/"${entry.value.digest()}"`)
     const { method } = this.request
     const notModified = (method === 'GET' || method === 'HEAD') && answerNotModified(this)
-    return this.send(notModified ? undefined : entry.value.read())
+    return this.send(notModified ? undefined : values.valueIn(result))
   }
 }
 

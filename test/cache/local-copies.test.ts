@@ -1,4 +1,4 @@
-import { describe, expect, test } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { startApp, stopClock, unreachable, useMemcached } from '../support/stores'
 
 describe('local copies', () => {
@@ -41,6 +41,18 @@ describe('local copies', () => {
     const { app, getAll } = await warm(memcached.options({ local }))
     expect((await costOf(app, getAll)).bytes).toBeGreaterThan(large.length)
     expect(app.smartCache.stats().generations).toBe(1)
+  })
+
+  test.each([
+    ['is no longer parsed', undefined, 0],
+    ['is parsed each time, and keeps its copy, if there is no room for more', { maxBytes: 150_000 }, 1],
+  ])('a hot value %s', async (_, local, parses) => {
+    stopClock()
+    const { app, getAll } = await warm(memcached.options({ local }), Array(5).fill('k'))
+    const parse = vi.spyOn(JSON, 'parse')
+    onTestFinished(() => parse.mockRestore())
+    expect((await costOf(app, getAll)).gets).toBe(1)
+    expect(parse).toHaveBeenCalledTimes(5 * parses)
   })
 
   test("promise 3, invalidation wins: a copy is never behind another app's invalidation", async () => {

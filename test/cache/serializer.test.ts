@@ -16,11 +16,30 @@ test.each([
   expect(roundTrip(value)).toStrictEqual(value)
 })
 
-test('any value comes back as it went in', () => {
+/** Changes all that can be changed in `value`. */
+function spoil(value) {
+  if (typeof value !== 'object' || value === null) return
+  if (ArrayBuffer.isView(value)) return new Uint8Array(value.buffer, value.byteOffset, value.byteLength).fill(7)
+  for (const part of value[Symbol.iterator] ? value : Object.values(value)) spoil(part)
+  if (value instanceof Date) value.setTime(7)
+  else if (value instanceof Map || value instanceof Set) value.clear()
+  else value[0] = 'spoilt'
+}
+
+test('any value comes back as it went in, however often it is read and whatever its readers do to it', async () => {
+  const app = await startApp({ servers: 'memory' })
   const everything = { withBigInt: true, withDate: true, withMap: true, withSet: true, withTypedArray: true }
   const values = fc.anything({ ...everything, key: fc.oneof(fc.constantFrom('$', 'v'), fc.string()) })
-  const survives = fc.property(values, (value) => void expect(roundTrip(value)).toEqual(value))
-  fc.assert(survives, { seed: 1, numRuns: 500 })
+  let key = 0
+  const survives = fc.asyncProperty(values, async (value) => {
+    key++
+    for (let reads = 0; reads < 6; reads++) {
+      const read = await app.smartGet(key, () => value)
+      expect(read).toEqual(value)
+      spoil(read)
+    }
+  })
+  await fc.assert(survives, { seed: 1, numRuns: 500 })
 })
 
 test('a property called __proto__ stays a property', () => {
@@ -48,6 +67,9 @@ test.each([
   [{ user: { save() {} } }, 'value.user.save: it is a function'],
   [[1, Symbol('s')], 'value[1]: it is a symbol'],
   [{ rows: Promise.resolve() }, 'value.rows: it is a Promise'],
+  [new Response('{}'), 'value: it is a Response'],
+  [{ query: new URLSearchParams('a=1') }, 'value.query: it is a URLSearchParams'],
+  [[new Map().values()], 'value[0]: it is a Map Iterator'],
   [new Map([['a', () => {}]]), 'value.get(a): it is a function'],
   [{ user: { toJSON: unreachable } }, 'value.user: reading it threw'],
   [[Object.defineProperty({}, 'name', { enumerable: true, get: unreachable })], 'value[0].name: reading it threw'],
