@@ -8,7 +8,9 @@ import { end, tether } from '../../scripts/child.mjs'
  * one at a time.
  */
 export async function startWorker(name, options, execArgv = []) {
-  const child = tether(fork(new URL('worker-main.mjs', import.meta.url), [name], { execArgv }))
+  // A busy server is never idle, and V8 would shrink a contender's heap while it waits for its turn.
+  const flags = ['--no-memory-reducer', ...execArgv]
+  const child = tether(fork(new URL('worker-main.mjs', import.meta.url), [name], { execArgv: flags }))
   const died = once(child, 'exit').then(() => [{ error: 'it ended' }])
   async function call(method, ...args) {
     child.send({ method, args })

@@ -8,15 +8,18 @@ import type { Run } from './run'
 import { uniqueId } from './runtime'
 import { hasMarker } from './tags'
 
-/** A larger body goes into chunks, so that checking or polling a head never moves much. */
-const MAX_INLINE = 16_384
 const FIELD_BYTES = 400
 const TAG_BYTES = 48
 const LEAST_ITEM_LIMIT = 512
 const MARKER = Buffer.from('1')
 
 /** Writes a draft to the store. Returns the key's head, or undefined if the generation was overtaken. */
-export async function commit(run: Run<unknown>, fence: Fence, draft: Draft): Promise<Head | undefined> {
+export async function commit(
+  run: Run<unknown>,
+  fence: Fence,
+  draft: Draft,
+  maxInline: number,
+): Promise<Head | undefined> {
   const { link } = run.view
   const verified = await fence.verify([...run.tagIds])
   if (!verified) return undefined
@@ -26,7 +29,7 @@ export async function commit(run: Run<unknown>, fence: Fence, draft: Draft): Pro
   const head: Head = { id: uniqueId(link.context.runtime), kind: draft.kind, ...verified, times: body && draft.times }
   const isMark = draft.kind !== 'stored'
   const life = Math.max(body ? draft.times.life : 0, isMark ? lifeOfPlaceholder(run.job.policy) : 0)
-  const written = await write(run, fence, head, body, expiryFor(life))
+  const written = await write(run, fence, head, body, expiryFor(life), maxInline)
   if (written) discardChunks(link, fence.head)
   return written
 }
@@ -38,10 +41,11 @@ async function write(
   head: Head,
   body: Buffer | undefined,
   seconds: number,
+  maxInline: number,
 ): Promise<Head | undefined> {
   const { name, link } = run.view
   const inlineSize = (body?.length ?? 0) + FIELD_BYTES + TAG_BYTES * head.tags.length
-  const isChunked = body !== undefined && body.length > 0 && inlineSize > Math.min(MAX_INLINE, link.itemLimit)
+  const isChunked = body !== undefined && body.length > 0 && inlineSize > Math.min(maxInline, link.itemLimit)
   let itemSize = isChunked ? Math.min(link.itemLimit, body.length) : inlineSize
   try {
     const marker = link.context.names.marker(head.id)
@@ -59,6 +63,6 @@ async function write(
     if (!(error instanceof StoreError) || error.reason !== 'tooLarge' || itemSize < 2 * LEAST_ITEM_LIMIT) throw error
     link.itemLimit = Math.min(link.itemLimit, itemSize >> 1)
     // Chunks of this try may still be on their way, and must not land among those of the next.
-    return write(run, fence, { ...head, id: uniqueId(link.context.runtime) }, body, seconds)
+    return write(run, fence, { ...head, id: uniqueId(link.context.runtime) }, body, seconds, maxInline)
   }
 }

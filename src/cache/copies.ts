@@ -24,6 +24,10 @@ export class Copies {
     this.byKey = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
   }
 
+  get areKept(): boolean {
+    return this.byKey !== undefined
+  }
+
   get<T>(key: string): Copy<T> | undefined {
     return this.byKey?.get(key) as Copy<T> | undefined
   }
@@ -31,7 +35,7 @@ export class Copies {
   /** Opens `body` as a copy, without keeping it yet. Throws what `job.open` throws. */
   open<T>(job: Job<T>, origin: Origin, body: Buffer, now: number): Copy<T> {
     const size = body.length + 2 * origin.key.length + TAG_OVERHEAD * origin.tagIds.length + COPY_OVERHEAD
-    return new Copy(origin, job.open(this.byKey ? detached(body) : body), size, now)
+    return new Copy(origin, job.open(this.areKept ? detached(body) : body), size, now)
   }
 
   /** True if it fits. */

@@ -73,13 +73,17 @@ export function encodeHead(name: string, head: Head): Buffer {
 /** Undefined for anything but a whole head of this format, written under `name`. */
 export function decodeHead(name: string, bytes: Buffer | undefined): Head | undefined {
   if (!bytes || bytes.length <= FIELDS_AT || bytes.readUIntBE(0, CRC_AT) !== MAGIC) return undefined
-  if (bytes.readUInt32BE(CRC_AT) !== crc32(bytes.subarray(LENGTH_AT))) return undefined
+  if (checksumIn(bytes) !== crc32(bytes.subarray(LENGTH_AT))) return undefined
   const bodyAt = FIELDS_AT + bytes.readUInt32BE(LENGTH_AT)
   const [owner, id, kind, soft, tags, times, chunks] = JSON.parse(bytes.toString('latin1', FIELDS_AT, bodyAt)) as Fields
   if (owner !== name) return undefined
   if (!times) return { id, kind, soft, tags, times: undefined, inline: undefined, chunks: undefined }
   const inline = chunks ? undefined : bytes.subarray(bodyAt)
   return { id, kind, soft, tags, times: withInfinities(times), inline, chunks: chunks ?? undefined }
+}
+
+export function checksumIn(bytes: Buffer): number {
+  return bytes.readUInt32BE(CRC_AT)
 }
 
 /** JSON writes `Infinity` as null. */

@@ -3,8 +3,9 @@ import { readChunks } from './chunks'
 import type { Context, Tick } from './context'
 import type { Copies } from './copies'
 import type { Copy } from './copy'
-import { decodeHead, encodeHead, type Head, type Times } from './head'
+import { encodeHead, type Head, type Times } from './head'
 import type { Job } from './job'
+import { KnownHeads } from './known-heads'
 import type { Link } from './link'
 import type { Links } from './links'
 import { type Policy, withinTagLimit } from './policy'
@@ -46,6 +47,7 @@ export function tagsOf(job: Job<unknown>): string[] {
 
 /** Reads keys from the store, and keeps the local copies in step with what it finds. */
 export class Reader {
+  private readonly heads = new KnownHeads()
   private readonly due = new Map<string, Promise<View>>()
   private readonly loading = new Map<string, Promise<Copy | undefined>>()
 
@@ -93,7 +95,7 @@ export class Reader {
         const [epoch, item] = await link.get([this.context.names.epoch, name])
         const starting = link.epoch.accept(epoch)
         if (starting) await starting
-        const head = decodeHead(name, item?.value)
+        const head = this.heads.decode(name, item)
         const standing = !head ? 'void' : isKnownValid(link, head) ? 'valid' : await readStanding(link, head)
         if (head && standing !== 'void') {
           return { key, name, link, head, copy: await this.copyOf(job, place, head, standing, sent) }

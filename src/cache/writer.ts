@@ -25,6 +25,8 @@ interface Written<T> {
 }
 
 const WITHHELD_MEMORY = 5000
+/** A larger body goes into chunks, so that checking a local copy against its head never moves much. */
+const MAX_INLINE = 16_384
 
 /** Puts the result of a generation in the store and among the local copies, or in the latter alone. */
 export class Writer {
@@ -91,15 +93,17 @@ export class Writer {
     const { fence, view, job } = run
     if (!fence) return 'unshared'
     const report = (error: unknown): void => view.link.report(error, job.subject)
+    // With no copies every hit needs the body, and one in the head saves it a round trip.
+    const maxInline = this.copies.areKept ? MAX_INLINE : Infinity
     try {
-      const head = await commit(run, fence, draft)
+      const head = await commit(run, fence, draft, maxInline)
       // Other processes go on using a fresh copy until the epoch moves.
       if (head && this.wasFresh(fence, view)) await view.link.epoch.raise().catch(report)
       return head
     } catch (error) {
       report(error)
       // There may be room to say that this value can't be shared, so that the others don't each wait their turn.
-      if (draft.kind === 'stored') await commit(run, fence, { ...draft, kind: 'skipped' }).catch(() => undefined)
+      if (draft.kind === 'stored') await commit(run, fence, { ...draft, kind: 'skipped' }, 0).catch(() => undefined)
       return 'unshared'
     }
   }
