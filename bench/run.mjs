@@ -11,7 +11,7 @@ const ALL = [...USUAL, 'memory']
 const USAGE = `Usage: npm run bench -- [${ALL.join(' | ')}]... [--rounds 1..99] [--chart file.svg]`
 
 function readArguments() {
-  const options = { rounds: { type: 'string', default: '9' }, chart: { type: 'string' } }
+  const options = { rounds: { type: 'string', default: '20' }, chart: { type: 'string' } }
   const { values, positionals } = parseArgs({ options, allowPositionals: true })
   if (!/^[1-9]\d?$/.test(values.rounds) || positionals.some((name) => !ALL.includes(name))) throw new Error(USAGE)
   return { measures: positionals.length > 0 ? positionals : USUAL, rounds: Number(values.rounds), chart: values.chart }
@@ -29,10 +29,11 @@ async function main() {
   install(fileURLToPath(new URL('peers', import.meta.url)))
 
   console.log(`Node ${process.version} on ${cpus().length} × ${cpus()[0].model}.`)
-  console.log(`Each figure is the median of ${options.rounds} rounds, with their middle half in brackets.`)
+  console.log('Each figure is the median of its rounds, with their middle half in brackets.')
   for (const program of ['redis-server', 'varnishd']) {
     if (!which(program)) console.log(`${program} is not on PATH, so the peers that need it are left out.`)
   }
+  if (measures === USUAL) console.log('All the measures take about half an hour. Name some, or give fewer --rounds.')
   for (const name of measures) await (await import(`./measures/${name}.mjs`)).default(options)
 }
 

@@ -54,7 +54,7 @@ export default function herd({ rounds }) {
       const length = name === 'Varnish' ? 1 : PROCESSES
       herds[name] = herdOn(await Promise.all(Array.from({ length }, () => startApp(own, name, settings))))
     }
-    const samples = await takeTurns(herds, Math.ceil(rounds / 2))
+    const samples = await takeTurns(herds, Math.ceil(rounds / 4))
     const row = ([name, results]) => {
       const column = (field, digits) =>
         withSpread(

@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs'
 import { drawChart } from '../support/chart.mjs'
 import { CEILING, OURS, PEERS } from '../support/contenders.mjs'
 import { figure, printTable, withSpread } from '../support/report.mjs'
-import { median, ratios } from '../support/rounds.mjs'
+import { median, ratios, withRestarts } from '../support/rounds.mjs'
 import { routeHits } from '../support/route-hits.mjs'
 
 const SIZES = { '1 KB': 1024, '100 KB': 102_400 }
@@ -13,7 +13,7 @@ export default async function routes({ rounds, chart }) {
   const rows = names.map((name) => [name])
   const panels = {}
   for (const [size, bytes] of Object.entries(SIZES)) {
-    const samples = await routeHits(apps, { rounds, bytes })
+    const samples = await withRestarts(rounds, (rounds) => routeHits(apps, { rounds, bytes }))
     panels[size] = Object.fromEntries(names.map((name) => [name, ratios(samples[name], samples[CEILING])]))
     for (const row of rows) row.push(figure(median(samples[row[0]])), withSpread(panels[size][row[0]], 2))
   }

@@ -1,15 +1,12 @@
 import { CEILING } from '../support/contenders.mjs'
 import { printRates } from '../support/report.mjs'
+import { withRestarts } from '../support/rounds.mjs'
 import { routeHits } from '../support/route-hits.mjs'
 
 export default async function uncached({ rounds }) {
   const apps = { without: { contender: CEILING }, with: { contender: CEILING, withPlugin: true } }
-  const samples = { without: [], with: [] }
-  // Two processes of the same code differ by more than what is looked for, so each few rounds get new ones.
-  for (let pair = 0; pair < rounds; pair++) {
-    const more = await routeHits(apps, { rounds: 4, bytes: 1024 })
-    for (const name in samples) samples[name].push(...more[name])
-  }
+  // A difference of two in a hundred takes more rounds to see.
+  const samples = await withRestarts(3 * rounds, (rounds) => routeHits(apps, { rounds, bytes: 1024 }))
   printRates(
     'A route with no cache config, without and with the plugin',
     ['requests/s', 'ratio'],

@@ -15,6 +15,21 @@ export async function takeTurns(contenders, rounds) {
   return samples
 }
 
+const ROUNDS_PER_START = 5
+
+/**
+ * Two processes of the same code differ by more than much of what is looked for, so every few rounds get new ones.
+ * `startAndMeasure(rounds)` resolves as `takeTurns` does, and so does this.
+ */
+export async function withRestarts(rounds, startAndMeasure) {
+  const samples = {}
+  for (let done = 0; done < rounds; done += ROUNDS_PER_START) {
+    const more = await startAndMeasure(Math.min(ROUNDS_PER_START, rounds - done))
+    for (const name in more) samples[name] = [...(samples[name] ?? []), ...more[name]]
+  }
+  return samples
+}
+
 export function quantile(samples, share) {
   const sorted = samples.toSorted((a, b) => a - b)
   const at = share * (sorted.length - 1)

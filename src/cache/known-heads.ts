@@ -3,6 +3,7 @@ import type { Item } from '../store/store'
 import { checksumIn, decodeHead, type Head } from './head'
 
 interface Known {
+  readonly name: string
   readonly cas: bigint
   readonly checksum: number
   readonly length: number
@@ -15,14 +16,18 @@ const MAX_BYTES = 1024 * 1024
 /** About how much more room the fields take once they are parsed. */
 const GROWTH = 4
 
-/** Heads that were read lately. An item that nobody has written since is not checked and parsed again. */
+/** Heads read lately. Their keys are not hashed again, nor is an item that nobody has written since checked and parsed. */
 export class KnownHeads {
-  private readonly byName = new LRUCache<string, Known>({ maxSize: MAX_BYTES })
+  private readonly byKey = new LRUCache<string, Known>({ maxSize: MAX_BYTES })
 
-  decode(name: string, item: Item | undefined): Head | undefined {
+  nameOf(key: string): string | undefined {
+    return this.byKey.peek(key)?.name
+  }
+
+  decode(key: string, name: string, item: Item | undefined): Head | undefined {
     if (!item) return undefined
     const { cas, value } = item
-    const known = this.byName.get(name)
+    const known = this.byKey.get(key)
     // The cas alone would not do: a restarted server counts from one again.
     if (known?.cas === cas && known.length === value.length && known.checksum === checksumIn(value)) {
       return { ...known.head, inline: value.subarray(known.bodyAt) }
@@ -31,8 +36,8 @@ export class KnownHeads {
     if (!head?.inline) return head
     const { length } = value
     const bodyAt = length - head.inline.length
-    const seen = { cas, checksum: checksumIn(value), length, head: { ...head, inline: undefined }, bodyAt }
-    this.byName.set(name, seen, { size: GROWTH * bodyAt })
+    const seen = { name, cas, checksum: checksumIn(value), length, head: { ...head, inline: undefined }, bodyAt }
+    this.byKey.set(key, seen, { size: GROWTH * bodyAt + 2 * key.length })
     return head
   }
 }

@@ -48,8 +48,12 @@ export function tagsOf(job: Job<unknown>): string[] {
 /** Reads keys from the store, and keeps the local copies in step with what it finds. */
 export class Reader {
   private readonly heads = new KnownHeads()
-  private readonly due = new Map<string, Promise<View>>()
-  private readonly loading = new Map<string, Promise<Copy | undefined>>()
+  /**
+   * Both maps are replaced, not kept. V8 links each table of a long-lived map to the next, so the bodies that passed
+   * through one would outlive every minor collection.
+   */
+  private due: Map<string, Promise<View>> | undefined
+  private loading = new Map<string, Promise<Copy | undefined>>()
 
   constructor(
     private readonly context: Context,
@@ -58,19 +62,17 @@ export class Reader {
   ) {}
 
   placeOf(key: string): Place {
-    const name = this.context.names.head(key)
+    const name = this.heads.nameOf(key) ?? this.context.names.head(key)
     return { key, name, link: this.links.for(name) }
   }
 
   /** Shared only among callers who arrive before it is sent: a later one may come after an invalidation. */
   read<T>(job: Job<T>, key: string): Promise<View<T>> {
+    this.due ??= this.openTurn()
     const shared = this.due.get(key) as Promise<View<T>> | undefined
     // It fails only if the other job's own callbacks throw.
     if (shared) return shared.catch(() => this.fetch(job, key, true))
-    const read = this.context.turnEnd().then(() => {
-      this.due.delete(key)
-      return this.fetch(job, key, true)
-    })
+    const read = this.context.turnEnd().then(() => this.fetch(job, key, true))
     this.due.set(key, read)
     return read
   }
@@ -86,6 +88,13 @@ export class Reader {
     return { key, name, link, head: undefined, copy: copy?.isUndisputed ? copy : undefined }
   }
 
+  private openTurn(): Map<string, Promise<View>> {
+    void this.context.turnEnd().then(() => {
+      this.due = undefined
+    })
+    return new Map()
+  }
+
   private async fetch<T>(job: Job<T>, key: string, claim: boolean): Promise<View<T>> {
     const place = this.placeOf(key)
     const { name, link } = place
@@ -95,7 +104,7 @@ export class Reader {
         const [epoch, item] = await link.get([this.context.names.epoch, name])
         const starting = link.epoch.accept(epoch)
         if (starting) await starting
-        const head = this.heads.decode(name, item)
+        const head = this.heads.decode(key, name, item)
         const standing = !head ? 'void' : isKnownValid(link, head) ? 'valid' : await readStanding(link, head)
         if (head && standing !== 'void') {
           return { key, name, link, head, copy: await this.copyOf(job, place, head, standing, sent) }
@@ -161,7 +170,10 @@ export class Reader {
     if (!loading) {
       loading = readChunks(place.link, head)
         .then((body) => body && this.open(job, place, head, body))
-        .finally(() => this.loading.delete(head.id))
+        .finally(() => {
+          this.loading.delete(head.id)
+          if (this.loading.size === 0) this.loading = new Map()
+        })
       this.loading.set(head.id, loading)
     }
     return loading

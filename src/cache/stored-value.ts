@@ -1,4 +1,3 @@
-import { createHash } from 'node:crypto'
 import { decode } from './decode'
 import { checkReadable, deserialize, type Parsed, parse, type Serializer } from './serializer'
 import { treeBytes } from './tree-bytes'
@@ -8,7 +7,6 @@ const HOT_READS = 4
 
 /** A value in its stored form. Each caller gets an object of its own from it. */
 export class StoredValue {
-  private hash: string | undefined
   private parsed: Parsed | undefined
   private reads = 0
 
@@ -33,11 +31,5 @@ export class StoredValue {
   keepParsed(reserve: (bytes: number) => boolean): void {
     const parsed = parse(this.body)
     if (parsed && reserve(treeBytes(parsed.tree))) this.parsed = parsed
-  }
-
-  /** The same for equal values, and safe in an `ETag`. */
-  digest(): string {
-    this.hash ??= createHash('sha256').update(this.body).digest('base64url').slice(0, 27)
-    return this.hash
   }
 }

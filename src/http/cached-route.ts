@@ -53,6 +53,8 @@ export function cachedRoute(options: RouteOptions, config: unknown, services: Ro
   const vary = settings.vary?.map((name) => name.toLowerCase()) ?? []
   // A release that tightens these must not serve what was stored for a caller with credentials.
   const audience = user ? 'user' : shared ? 'shared' : services.credentials
+  // So that constraints which can't be told apart are refused at start-up.
+  routeId(options, [])
   let id: string | undefined
   return {
     ...services,

@@ -4,3 +4,7 @@ import { createHash } from 'node:crypto'
 export function digest(content: string | Buffer): string {
   return createHash('sha256').update(content).digest('base64url').slice(0, 22)
 }
+
+export function weakTag(body: string | Buffer): string {
+  return `W/"${digest(body)}"`
+}

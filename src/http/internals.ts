@@ -9,7 +9,6 @@ type Hook = (request: FastifyRequest, reply: FastifyReply, payload: unknown, don
 
 /** What a route's requests share. Fastify reads the hooks from here each time it runs them. */
 interface RouteContext {
-  readonly preSerialization: readonly Hook[] | null
   readonly onSend: readonly Hook[] | null
   readonly onError: readonly Hook[] | null
   readonly handlerTimeout?: number
@@ -71,6 +70,11 @@ const addTapHooks = rehook((context) => ({
 export function tapResponse(request: FastifyRequest, tap: Tap): void {
   addTapHooks(request)
   taps.set(request, tap)
+}
+
+/** What it returns makes `hook` a request's first `onSend` hook. */
+export function firstOnSend(hook: Hook): Rehook {
+  return rehook((context) => ({ onSend: [hook, ...(context.onSend ?? [])] }))
 }
 
 /** What it returns makes `hook` a request's last `onSend` hook. */

@@ -3,13 +3,23 @@ import type { Cache } from '../cache/cache'
 import type { Entry, Job } from '../cache/job'
 import type { StoredValue } from '../cache/stored-value'
 import type { Values } from '../cache/values'
+import { weakTag } from './digest'
 import { answeredElsewhere } from './generation/held-reply'
-import { contextOf } from './internals'
+import { firstOnSend } from './internals'
 import { describeResult, setAge, setCacheStatus } from './protocol/cache-status'
-import { answerNotModified } from './protocol/conditional'
+import { isConditional } from './protocol/conditional'
 import { tagsOf } from './reply-tags'
+import { judgeAfterHooks } from './response/not-modified'
 
 type JobArguments = Parameters<Values['job']>
+
+/** The tag is of the body, not the value: a hook may make another body of it for each user, and a deploy a new schema. */
+const tagWhenSerialized = firstOnSend((_request, reply, payload, done) => {
+  const body = payload ?? ''
+  if (!reply.hasHeader('etag') && (typeof body === 'string' || body instanceof Buffer))
+    reply.header('etag', weakTag(body))
+  done()
+})
 
 /** `reply.cached`: a value like `smartGet`'s, sent through the route's own serializer. */
 export function replyCached(
@@ -24,12 +34,10 @@ export function replyCached(
     const now = Date.now()
     setCacheStatus(this, describeResult(result, now))
     if (result.outcome !== 'generated') setAge(this, entry, now)
-    // A hook may make another body of the same value, for another user say, and the value's tag would hide that.
-    const isSentAsItIs = contextOf(this.request).preSerialization === null
-    if (isSentAsItIs && !this.hasHeader('etag')) this.header('etag', `W/"${entry.value.digest()}"`)
-    const { method } = this.request
-    const notModified = (method === 'GET' || method === 'HEAD') && answerNotModified(this)
-    return this.send(notModified ? undefined : values.valueIn(result))
+    const { request } = this
+    tagWhenSerialized(request)
+    if ((request.method === 'GET' || request.method === 'HEAD') && isConditional(request)) judgeAfterHooks(request)
+    return this.send(values.valueIn(result))
   }
 }
 

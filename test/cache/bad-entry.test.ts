@@ -2,6 +2,8 @@ import { randomBytes } from 'node:crypto'
 import * as zlib from 'node:zlib'
 import { afterAll, beforeAll, describe, expect, test } from 'vitest'
 import { portableCrc32 } from '../../src/cache/checksum'
+import { encodeHead } from '../../src/cache/head'
+import { KnownHeads } from '../../src/cache/known-heads'
 import { dumpItems } from '../support/dump'
 import { startMemcached } from '../support/memcached'
 import { startApp, unreachable } from '../support/stores'
@@ -12,7 +14,8 @@ beforeAll(async () => {
 })
 afterAll(() => memcached.stop())
 
-const start = () => startApp({ servers: memcached.address, client: { timeout: '10s', connectTimeout: '10s' } })
+const client = { timeout: '10s', connectTimeout: '10s' }
+const start = (options) => startApp({ servers: memcached.address, client, ...options })
 const policy = { ttl: 60, tags: ['t'] }
 const flipLast = (bytes) => Buffer.concat([bytes.subarray(0, -1), Buffer.from([bytes.at(-1) ^ 1])])
 const nextVersion = (bytes) => Buffer.concat([bytes.subarray(0, 2), Buffer.from([bytes[2] + 1]), bytes.subarray(3)])
@@ -50,6 +53,19 @@ describe('promise 7, a bad entry is a miss', () => {
     expect(await (await start()).smartGet('k', policy, unreachable)).toBe('new')
   })
 
+  test.each([
+    ['a flipped bit', flipLast],
+    ['a cut', (bytes) => bytes.subarray(0, 5)],
+  ])('%s in a head that the app has read whole before', async (_, damage) => {
+    const app = await start({ local: false })
+    const { client } = app.smartCache
+    await client.flush()
+    for (let reads = 0; reads < 3; reads++) expect(await app.smartGet('k', policy, () => 'old')).toBe('old')
+    const head = (await dumpItems(memcached)).find(({ key }) => key.includes(':h:'))
+    await client.set(head.key, damage(head.value))
+    expect(await app.smartGet('k', policy, () => 'new')).toBe('new')
+  })
+
   test.each(['junk', '', '123', '1234567890123456789'])('every item overwritten with %o', async (junk) => {
     const app = await storeDamaged('old', /./, () => Buffer.from(junk))
     expect(await app.smartGet('k', policy, () => 'new')).toBe('new')
@@ -63,4 +79,13 @@ test('the checksum for old Node versions is CRC-32', () => {
   const bytes = randomBytes(1000)
   expect(portableCrc32(Buffer.from('123456789'))).toBe(0xcbf43926)
   expect(portableCrc32(bytes)).toBe(zlib.gzipSync(bytes).subarray(-8).readUInt32LE())
+})
+
+test('a new head does not pass for the one read before when a restarted server repeats its cas', () => {
+  const heads = new KnownHeads()
+  const times = { createdAt: 0, took: 0, ttl: 1, life: 1 }
+  for (const id of ['old', 'old', 'new', 'new']) {
+    const value = encodeHead('name', { id, kind: 'stored', tags: [], times, inline: Buffer.from(id) })
+    expect(heads.decode('key', 'name', { value, cas: 1n })).toMatchObject({ id, inline: Buffer.from(id) })
+  }
 })

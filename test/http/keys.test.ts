@@ -62,6 +62,14 @@ test('routes that differ only in constraints have separate entries', async () =>
   }
 })
 
+test('a custom constraint that is a function is refused, as no key could tell two apart', async () => {
+  const app = await cachingApp()
+  app.addConstraintStrategy({ name: 'plan', storage: () => new Map(), deriveConstraint: ({ headers }) => headers.plan })
+  const declare = (plan) => app.get('/', { constraints: { plan }, config: { cache: { ttl: 60 } } }, () => 'page')
+  declare('free')
+  expect(() => declare(() => true)).toThrow(expect.objectContaining({ code: 'FST_DOGPILE_INVALID_OPTION' }))
+})
+
 test('query counts the named parameters as the handler reads them', async () => {
   const urls = ['/?page=1', '/?utm=x&p%61ge=1', '/?page=2', '/?page=1&page=2', '/?page=', '/', '/?utm=y', '/b?page=1']
   const route = await oneRoute({ query: ['page'] })

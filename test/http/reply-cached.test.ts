@@ -84,7 +84,28 @@ test('a browser is never told to keep what preSerialization made for its last us
   const app = await appWith(() => ({ title: 'news' }), {
     preSerialization: async (request, _reply, value) => ({ ...value, reader: request.headers.who }),
   })
-  const { etag = '"none"' } = (await app.inject({ url: '/1', headers: { who: 'ann' } })).headers
+  const { etag } = (await app.inject({ url: '/1', headers: { who: 'ann' } })).headers
   const response = await app.inject({ url: '/1', headers: { who: 'bob', 'if-none-match': etag } })
   expect([response.statusCode, response.body]).toEqual([200, '{"title":"news","reader":"bob"}'])
+})
+
+test('the ETag follows the schema, and onSend hooks see the body of a 304', async () => {
+  const app = await cachingApp()
+  const seen = []
+  app.addHook('onSend', async (_request, _reply, payload) => void seen.push(payload))
+  for (const name of ['a', 'b']) {
+    const schema = { response: { 200: { type: 'object', properties: { [name]: {} } } } }
+    app.get(`/${name}`, { schema }, (_request, reply) => reply.cached('key', 60, () => ({ a: 1, b: 2 })))
+  }
+  const headers = { 'if-none-match': (await app.inject('/a')).headers.etag }
+  expect(await app.inject({ url: '/b', headers })).toMatchObject({ statusCode: 200, body: '{"b":2}' })
+  expect(await app.inject({ url: '/a', headers })).toMatchObject({ statusCode: 304, body: '' })
+  expect(seen).toEqual(['{"a":1}', '{"b":2}', '{"a":1}'])
+})
+
+test.each([[undefined], [null], [''], [Buffer.from('bytes')]])('%o has an ETag that gets 304', async (value) => {
+  const app = await appWith(() => value)
+  const { etag } = (await app.inject('/1')).headers
+  expect(etag).toMatch(/^W\//)
+  expect((await app.inject({ url: '/1', headers: { 'if-none-match': etag } })).statusCode).toBe(304)
 })

@@ -1,7 +1,7 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
 import type { Entry, Generation, Product } from '../../cache/job'
 import type { CachedRoute } from '../cached-route'
-import { digest } from '../digest'
+import { digest, weakTag } from '../digest'
 import { type Fields, fieldText, namesIn } from '../protocol/fields'
 import { ageOf } from '../protocol/freshness'
 import { tagsOf } from '../reply-tags'
@@ -86,7 +86,7 @@ export class Draft {
     if (!(bytes instanceof Buffer)) return undefined
     const { 'content-length': length, ...headers } = this.headers
     const changes = changesBetween(before, route.headOnly ? this.headers : headers)
-    const etag = 'etag' in headers || route.headOnly ? undefined : `W/"${digest(bytes)}"`
+    const etag = 'etag' in headers || route.headOnly ? undefined : weakTag(bytes)
     return new Replayable({ ...changes, status, text, etag }, bytes)
   }
 

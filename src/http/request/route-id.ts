@@ -1,4 +1,5 @@
 import type { RouteOptions } from 'fastify'
+import { invalid } from '../../base/check'
 import { digest } from '../digest'
 
 type Declared = RouteOptions & { readonly prefix?: string; readonly routePath?: string }
@@ -9,5 +10,13 @@ export function routeId(options: Declared, rules: readonly unknown[]): string {
   // Fastify declares a prefix's own route with and without a slash: as one GET route, but as two HEAD routes.
   const pattern = prefix && routePath === '/' ? url.replace(/\/$/, '') : url
   const identity = [pattern, prefixTrailingSlash, constraints, ...rules]
-  return `/${digest(JSON.stringify(identity, (_, part) => (part instanceof RegExp ? String(part) : part)))}`
+  return `/${digest(JSON.stringify(identity, (_, part) => spelledOut(part, url)))}`
+}
+
+/** A custom constraint's value may be anything, and JSON would write these all alike. */
+function spelledOut(part: unknown, url: string): unknown {
+  if (typeof part === 'function' || typeof part === 'symbol') {
+    throw invalid(`${url} constraints`, 'values that tell a cached route from others in every process', part)
+  }
+  return part instanceof RegExp || typeof part === 'bigint' ? String(part) : part
 }

@@ -7,20 +7,13 @@ export type Charge = (bytes: number) => void
 /** A response's bytes, and the other forms of them that requests have needed. Each form is made once. */
 export class Body {
   private decoded: string | undefined
-  /** Null where compressing gained nothing. */
+  /** Null where compressing is not allowed, or gained nothing. */
   private readonly encoded: { [Name in Encoding]?: Buffer | null | Promise<Buffer | null> } = {}
-  private readonly compressible: boolean
 
   constructor(
     readonly bytes: Buffer,
-    headers: Fields,
-  ) {
-    this.compressible =
-      bytes.length > 0 &&
-      headers['content-type'] !== undefined &&
-      headers['content-encoding'] === undefined &&
-      !directives(headers['cache-control']).has('no-transform')
-  }
+    private readonly headers: Fields,
+  ) {}
 
   text(charge: Charge): string {
     if (this.decoded === undefined) {
@@ -32,9 +25,9 @@ export class Body {
 
   /** Null if the body is better sent as it is. A promise only until the first compression has ended. */
   compressed(encoding: Encoding, charge: Charge): Buffer | null | Promise<Buffer | null> {
-    if (!this.compressible) return null
     const known = this.encoded[encoding]
     if (known !== undefined) return known
+    if (!this.isCompressible()) return this.keep(encoding, null, charge)
     const pending = COMPRESSORS[encoding](this.bytes).then(
       // zlib returns a slice of a 16 KiB block, which a small copy would keep alive uncounted.
       (made) => this.keep(encoding, made.length < this.bytes.length ? unpooled(made) : null, charge),
@@ -49,6 +42,12 @@ export class Body {
     for (const [encoding, made] of Object.entries(other.encoded) as [Encoding, unknown][]) {
       if (made instanceof Buffer && this.encoded[encoding] === undefined) this.keep(encoding, made, charge)
     }
+  }
+
+  private isCompressible(): boolean {
+    const { 'content-type': type, 'content-encoding': encoding, 'cache-control': control } = this.headers
+    if (this.bytes.length === 0 || type === undefined || encoding !== undefined) return false
+    return !directives(control).has('no-transform')
   }
 
   private keep(encoding: Encoding, made: Buffer | null, charge: Charge): Buffer | null {

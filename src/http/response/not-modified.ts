@@ -11,7 +11,7 @@ export function asAskedFor(reply: FastifyReply, payload: unknown): unknown {
   return null
 }
 
-const judgeAfterHooks = lastOnSend((_request, reply, payload, done) => done(null, asAskedFor(reply, payload)))
+export const judgeAfterHooks = lastOnSend((_request, reply, payload, done) => done(null, asAskedFor(reply, payload)))
 
 /** Whether the reply is now a 304. With `onSend` hooks that waits for their end: as on a miss, they see the whole response. */
 export function judgeConditions(reply: FastifyReply): boolean {

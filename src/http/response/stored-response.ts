@@ -1,5 +1,5 @@
 import { digest } from '../digest'
-import { type Fields, fieldText } from '../protocol/fields'
+import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
 import { Body } from './body'
 import type { HeaderChanges } from './header-changes'
 
@@ -38,7 +38,10 @@ export class Replayable {
     readonly head: Head,
     bytes: Buffer,
   ) {
-    this.headers = Object.fromEntries([...head.set, ...head.appended])
+    const headers: Record<string, FieldValue> = {}
+    for (const [name, value] of head.set) headers[name] = value
+    for (const [name, value] of head.appended) headers[name] = value
+    this.headers = headers
     this.body = new Body(bytes, this.headers)
     this.upstreamStatus = fieldText(this.headers['cache-status'])
   }

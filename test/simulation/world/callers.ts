@@ -1,5 +1,4 @@
 import { getMany } from '../../../src/cache/many'
-import { valueIn } from '../../../src/cache/values'
 import { generate } from './generator'
 import type { Call } from './history'
 import type { Node } from './node'
@@ -11,7 +10,7 @@ export async function get(world: World, node: Node, key: string) {
     const job = node.values.job(key, async (context) => (await generate(world, node, [call], () => context)).get(key))
     const result = await node.cache.get(job)
     call.outcome = result.outcome
-    end(world, call, valueIn(result))
+    end(world, call, node.values.valueIn(result))
   } catch (error) {
     end(world, call, error)
   }
