@@ -1,14 +1,17 @@
+import { randomInt } from 'node:crypto'
+
 /**
- * Measures each contender once to warm it, and then once a round. Each round starts one contender later, so that none
- * always follows the same other. Resolves with each one's samples, by name.
+ * Measures each contender once to warm it, and then once a round. Each round has a new order, so that none always
+ * follows the same other. Resolves with each one's samples, by name.
  */
 export async function takeTurns(contenders, rounds) {
   const names = Object.keys(contenders)
   const samples = Object.fromEntries(names.map((name) => [name, []]))
   for (const name of names) await contenders[name]()
   for (let round = 0; round < rounds; round++) {
-    for (let turn = 0; turn < names.length; turn++) {
-      const name = names[(round + turn) % names.length]
+    const left = [...names]
+    while (left.length > 0) {
+      const [name] = left.splice(randomInt(left.length), 1)
       samples[name].push(await contenders[name]())
     }
   }

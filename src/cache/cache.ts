@@ -70,7 +70,10 @@ export class Cache {
     const now = runtime.now()
     if (!copy?.isFresh(now, eagerness)) return resolve(this.parts, job, eagerness)
     this.links.follow()
-    if (needsNoCheck(copy, now, this.copies.ttl)) return Promise.resolve(this.hit(job, copy))
+    if (needsNoCheck(copy, now, this.copies.ttl)) {
+      const result = this.hit(job, copy)
+      return job.answersTogether ? this.context.turnEnd().then(() => result) : Promise.resolve(result)
+    }
     const { epoch } = copy.origin.link
     if (!epoch.mayVouchFor(copy.stamp, now)) return resolve(this.parts, job, eagerness)
     return epoch.check().then((isRead) => {

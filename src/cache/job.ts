@@ -8,6 +8,11 @@ export interface Job<T> {
   readonly policy: Policy
   /** What events and logs name. */
   readonly subject: Subject
+  /**
+   * Even a hit that needs no check waits for the end of the event-loop turn. Responses that are written back to back
+   * cost less than each between two reads.
+   */
+  readonly answersTogether?: boolean
   /** Tags on top of the policy's. Never called on a hit from a local copy. */
   tags?(): readonly string[]
   /** Like tags, but the plugin's own: no user's tag can collide with one. */

@@ -16,6 +16,7 @@ import { StoredResponse } from './response/stored-response'
 export class Lookup implements Job<StoredResponse> {
   readonly policy: Policy
   readonly subject: Subject
+  readonly answersTogether = true
   /** The entry under `key` has proved to be another variant's. */
   private isVariant = false
   private recording: Recording | undefined
