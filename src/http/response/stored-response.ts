@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache'
 import { digest } from '../digest'
 import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
 import { Body } from './body'
@@ -55,6 +56,22 @@ export class Replayable {
   }
 }
 
+interface Described {
+  readonly head: Head
+  readonly terms: Terms
+}
+
+/** Without a local copy a response is opened for every hit, and parsing its JSON would be most of that. */
+const parsedLately = new LRUCache<string, Described>({ maxSize: 128 * 1024 })
+
+function parsed(json: string): Described {
+  const known = parsedLately.get(json)
+  if (known) return known
+  const described = JSON.parse(json) as Described
+  parsedLately.set(json, described, { size: json.length })
+  return described
+}
+
 /** A response as a local copy holds it. */
 export class StoredResponse extends Replayable {
   readonly terms: Terms
@@ -65,7 +82,7 @@ export class StoredResponse extends Replayable {
   constructor(stored: Buffer) {
     if (stored[0] !== VERSION) throw new Error(`Unknown version ${stored[0]} of a stored response`)
     const end = PREFIX_BYTES + stored.readUInt32BE(1)
-    const { head, terms } = JSON.parse(stored.toString('utf8', PREFIX_BYTES, end)) as { head: Head; terms: Terms }
+    const { head, terms } = parsed(stored.toString('utf8', PREFIX_BYTES, end))
     if (end > stored.length || !Array.isArray(terms.vary)) throw new Error('A stored response is damaged')
     super(head, stored.subarray(end))
     this.terms = terms
