@@ -2,14 +2,13 @@ import { InvalidOption } from './base/errors'
 import { warn } from './base/warn'
 import type { LocalOptions } from './cache/copies'
 import { MemcachedClient } from './memcached'
-import { settingsFrom as checkClientOptions } from './memcached/options'
 import { DEFAULT_LOCAL, type Settings } from './options'
 import { MemcachedStore } from './store/memcached-store'
 import { MemoryStore } from './store/memory-store'
 import type { Store } from './store/store'
 
 /** Where the plugin's options say that entries are kept. */
-export interface Backend {
+interface Backend {
   readonly store: Store
   readonly local: LocalOptions
   readonly client: MemcachedClient | undefined
@@ -25,7 +24,7 @@ export async function openBackend(settings: Settings): Promise<Backend> {
   if (servers !== undefined && clientHasServers) {
     throw new InvalidOption('servers', 'leave it out when "client" is a MemcachedClient, or has servers or discovery')
   }
-  if (servers === 'memory' || (servers === undefined && !clientHasServers)) return inProcess(settings, given)
+  if (servers === 'memory' || (servers === undefined && !clientHasServers)) return inProcess(settings)
   const client = isClient ? given : new MemcachedClient({ ...given, servers: servers ?? given.servers })
   const store = new MemcachedStore(client)
   await store.started()
@@ -37,9 +36,7 @@ export async function openBackend(settings: Settings): Promise<Backend> {
   }
 }
 
-function inProcess({ servers, local, maxValueBytes }: Settings, clientOptions: object): Backend {
-  // A mistake in the client's options should show in development too, where there often is no memcached.
-  checkClientOptions({ ...clientOptions, servers: 'localhost' })
+function inProcess({ servers, local, maxValueBytes }: Settings): Backend {
   if (servers === undefined) {
     warn(
       'FST_DOGPILE_NO_SERVERS',

@@ -1,10 +1,10 @@
-import { type Checked, callback, checkOptions, invalid, listOf, text, when, wholeNumber } from './base/check'
+import { type Checked, callback, checkOptions, headerName, invalid, listOf, text, wholeNumber } from './base/check'
 import { type Duration, duration } from './base/duration'
-import { InvalidOption } from './base/errors'
 import type { LocalOptions } from './cache/copies'
 import { type CachePolicy, type PolicyOptions, policyShape } from './cache/policy'
 import type { Serializer } from './cache/serializer'
-import type { MemcachedClient, MemcachedClientOptions, Servers } from './memcached'
+import { MemcachedClient, type MemcachedClientOptions, type Servers } from './memcached'
+import { checkClientOptions } from './memcached/options'
 
 export interface DogpileOptions {
   /** The memcached servers, or `'memory'` for a store, and so a lock, that covers this process only. */
@@ -26,7 +26,7 @@ export interface DogpileOptions {
 }
 
 export interface Settings {
-  /** The client checks this, and its own options. */
+  /** The client checks this. */
   readonly servers: Servers | undefined
   readonly client: MemcachedClientOptions | MemcachedClient
   readonly namespace: string
@@ -43,7 +43,7 @@ export const DEFAULT_LOCAL: LocalOptions = { ttl: 0, maxBytes: 64 * MIB }
 /** Fastify hands a plugin the options that are meant for `register` too. */
 const ofRegister = (): undefined => undefined
 
-export const pluginShape = {
+const pluginShape = {
   servers: (value: unknown): Servers => value as Servers,
   client,
   namespace: text,
@@ -51,9 +51,7 @@ export const pluginShape = {
   local,
   maxValueBytes: wholeNumber(1),
   serializer,
-  credentialHeaders: listOf(
-    when<string>('a header name', (value) => typeof value === 'string' && /^[\w!#$%&'*+.^`|~-]+$/.test(value)),
-  ),
+  credentialHeaders: listOf(headerName),
 } satisfies Record<keyof DogpileOptions, unknown>
 
 export function settingsFrom(options: unknown): Settings {
@@ -72,9 +70,9 @@ export function settingsFrom(options: unknown): Settings {
 }
 
 function client(value: unknown, name: string): Settings['client'] {
-  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value
-  // Not quoted: a string here is likely an address, and may hold a password.
-  throw new InvalidOption(name, 'it takes an object of client options, or a MemcachedClient')
+  // Even for the in-process store: a mistake should show in development too, where there often is no memcached.
+  if (!(value instanceof MemcachedClient)) checkClientOptions(value, name)
+  return value as Settings['client']
 }
 
 function defaults(value: unknown, name: string): PolicyOptions {

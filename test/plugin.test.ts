@@ -19,7 +19,7 @@ test.each([
   [{ servers: 11211 }, 'servers'],
   [{ client: { servers: '127.0.0.1:1' } }, 'servers'],
   [{ client: 'user:secret@127.0.0.1:1' }, 'client'],
-  [{ client: { timeout: 500 } }, 'timeout'],
+  [{ client: { timeout: 500 } }, 'client.timeout'],
   [{ namespace: '' }, 'namespace'],
   [{ defaults: { ttl: -1 } }, 'defaults.ttl'],
   [{ defaults: { tll: 1 } }, 'defaults.tll'],

@@ -48,6 +48,11 @@ export const flag: Check<boolean> = when('true or false', (value) => typeof valu
 
 export const text: Check<string> = when('a non-empty string', (value) => typeof value === 'string' && value !== '')
 
+export const headerName: Check<string> = when(
+  'a header name',
+  (value) => typeof value === 'string' && value !== '*' && /^[\w!#$%&'*+.^`|~-]+$/.test(value),
+)
+
 export function callback<T>(): Check<T> {
   return when('a function', (value) => typeof value === 'function')
 }

@@ -1,5 +1,5 @@
 import type { FastifyRequest } from 'fastify'
-import { type Checked, callback, checkOptions, flag, invalid, listOf, when } from '../base/check'
+import { type Checked, callback, checkOptions, flag, headerName, invalid, listOf, when } from '../base/check'
 import { duration } from '../base/duration'
 import { InvalidOption } from '../base/errors'
 import type { Key } from '../cache/key'
@@ -30,11 +30,6 @@ export interface RouteCacheOptions extends Omit<CachePolicy, 'background' | 'tag
   /** Compress once per entry and process, not once per hit. In order of preference. */
   encodings?: readonly Encoding[] | undefined
 }
-
-const headerName = when<string>(
-  'a header name',
-  (value) => typeof value === 'string' && value !== '*' && /^[\w!#$%&'*+.^`|~-]+$/.test(value),
-)
 
 const storableStatus = when<number>(
   'a status from 200 to 599, other than 206 and 304',

@@ -1,5 +1,5 @@
 /** Fails whatever is overdue at `now`, and tells whether anything is still waiting. */
-export type Watcher = (now: number) => boolean
+type Watcher = (now: number) => boolean
 
 /**
  * The time that deadlines are set in. It all but stands still while the event loop is blocked, since no reply can be

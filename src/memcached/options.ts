@@ -1,5 +1,5 @@
 import type { ConnectionOptions } from 'node:tls'
-import { type Check, checkOptions, invalid, when, wholeNumber } from '../base/check'
+import { type Check, type Checked, checkOptions, invalid, when, wholeNumber } from '../base/check'
 import { type Duration, duration, positiveDuration } from '../base/duration'
 import { InvalidOption } from '../base/errors'
 import type { Credentials } from './codec/codec'
@@ -72,9 +72,16 @@ const OPTIONS = {
   pool: poolSettings,
 } satisfies Record<keyof MemcachedClientOptions, Check<unknown>>
 
+/** `path` says where the options stand among others, for messages. */
+export function checkClientOptions(options: unknown, path: string): Checked<typeof OPTIONS> {
+  refuseString(options, path || 'options', '{ servers }')
+  const checked = checkOptions(OPTIONS, options, path)
+  credentialsFrom(checked.username, checked.password)
+  return checked
+}
+
 export function settingsFrom(options: unknown): Settings {
-  refuseString(options, 'options', '{ servers }')
-  const { username, password, servers, discovery, tls, ...rest } = checkOptions(OPTIONS, options, '')
+  const { username, password, servers, discovery, tls, ...rest } = checkClientOptions(options, '')
   if (!servers === !discovery) throw new InvalidOption('servers', 'give either it or "discovery"')
   return {
     protocol: 'binary',

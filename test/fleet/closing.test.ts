@@ -1,7 +1,8 @@
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
-import { startApps, times, waiting } from './support/apps'
+import { waiting } from '../support/stores'
+import { startApps, times } from './support/apps'
 import { BRISK } from './support/deadlines'
 import { sourceOf } from './support/source'
 

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
-import { sharing, startApps, waiting } from './support/apps'
+import { waiting } from '../support/stores'
+import { sharing, startApps } from './support/apps'
 import { floodOf, TINY } from './support/flood'
 import { sourceOf } from './support/source'
 import { routesFor, WAYS } from './support/ways'

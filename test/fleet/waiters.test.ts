@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
-import { startApps, times, waiting } from './support/apps'
+import { waiting } from '../support/stores'
+import { startApps, times } from './support/apps'
 import { sourceOf } from './support/source'
 
 const [ROUNDS, WAITERS] = [9, 50]

@@ -8,7 +8,8 @@ import { gate, until } from './until'
 /** An app with the plugin, closed after the test. The plugin's log lines gather in `app.logs`. */
 export async function startApp(options) {
   const logs = []
-  const app = Fastify({ logger: { level: 'warn', stream: { write: (line) => logs.push(JSON.parse(line)) } } })
+  const write = (line) => line.includes('dogpile:') && logs.push(JSON.parse(line))
+  const app = Fastify({ logger: { level: 'info', stream: { write } } })
   onTestFinished(() => app.close())
   await app.register(dogpile, options)
   return Object.assign(app, { logs })
@@ -61,7 +62,8 @@ export function manualGenerator() {
   return Object.assign(generate, { runs, run: (index) => until(() => runs[index], { every: 1 }) })
 }
 
-export const waiting = (app, count) => until(() => app.smartCache.stats().waits >= count, { every: 1 })
+/** Resolves once `count` callers of `app` have had to wait for another's generation. */
+export const waiting = (app, count = 1) => until(() => app.smartCache.stats().waits >= count, { every: 1 })
 
 export const unreachable = () => {
   throw new Error('This generator should not have run')

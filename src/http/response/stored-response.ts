@@ -17,7 +17,7 @@ export interface Head extends HeaderChanges {
 }
 
 /** What is known only once the `onSend` hooks have run. Part of the stored format too. */
-export interface Terms {
+interface Terms {
   /** The request headers that the response varies by. */
   readonly vary: readonly string[]
   /** A digest of their values in the generating request: they may be secrets. */

@@ -1,19 +1,13 @@
-import Fastify from 'fastify'
-import { onTestFinished } from 'vitest'
-import dogpile from '../../../src/plugin'
+import { startApp as startPlainApp } from '../../support/stores'
 import { until } from '../../support/until'
 import { PATIENT } from './deadlines'
 
 /**
- * An app in the test's own process, closed with the test. It shares nothing with another but the servers, so it stands
- * for a process wherever none has to be killed, blocked or given another clock. `app.logs` has the plugin's lines.
+ * An app in the test's own process. It shares nothing with another but the servers, so it stands for a process wherever
+ * none has to be killed, blocked or given another clock.
  */
 export async function startApp(options, routes) {
-  const logs = []
-  const write = (line) => line.includes('dogpile:') && logs.push(JSON.parse(line))
-  const app = Fastify({ logger: { level: 'info', stream: { write } } }).decorate('logs', logs)
-  onTestFinished(() => app.close())
-  await app.register(dogpile, { ...options, client: { ...PATIENT, ...options.client } })
+  const app = await startPlainApp({ ...options, client: { ...PATIENT, ...options.client } })
   routes?.(app)
   await app.ready()
   return app
@@ -25,11 +19,6 @@ export function startApps(count, options, routes) {
 
 export function times(count, call) {
   return Promise.all(Array.from({ length: count }, (_, index) => call(index)))
-}
-
-/** Resolves once `count` callers of `app` have had to wait for another's generation. */
-export function waiting(app, count = 1) {
-  return until(() => app.smartCache.stats().waits >= count)
 }
 
 let probes = 0
