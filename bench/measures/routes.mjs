@@ -13,7 +13,7 @@ export default async function routes({ rounds, chart }) {
   const rows = names.map((name) => [name])
   const panels = {}
   for (const [size, bytes] of Object.entries(SIZES)) {
-    const samples = await withRestarts(rounds, (rounds) => routeHits(apps, { rounds, bytes }))
+    const samples = await withRestarts(2 * rounds, (rounds) => routeHits(apps, { rounds, bytes }))
     panels[size] = Object.fromEntries(names.map((name) => [name, ratios(samples[name], samples[CEILING])]))
     for (const row of rows) row.push(figure(median(samples[row[0]])), withSpread(panels[size][row[0]], 2))
   }

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest'
-import { startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+import { restore } from '../support/restore'
+import { startApp, unreachable, useMemcached } from '../support/stores'
 import items from './version-1.json'
 
-const WRITTEN_AT = Date.UTC(2026, 0)
 const USER = ['user', 7, { a: true, b: null }, new Date(5)]
 const memcached = useMemcached()
 
@@ -10,11 +10,7 @@ const memcached = useMemcached()
 async function startOnVersion1() {
   const serializer = { serialize: (text) => Buffer.from(text), deserialize: String }
   const app = await startApp(memcached.options({ namespace: 'dogpile', serializer }))
-  const { client } = app.smartCache
-  await Promise.all(Object.entries(items).map(([key, value]) => client.set(key, Buffer.from(value, 'base64'))))
-  const advance = stopClock()
-  advance(WRITTEN_AT - Date.now())
-  return { app, advance }
+  return { app, advance: await restore(app, items) }
 }
 
 test.each([

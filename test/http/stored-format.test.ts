@@ -1,5 +1,11 @@
 import { expect, test } from 'vitest'
 import { StoredResponse } from '../../src/http/response/stored-response'
+import { restore } from '../support/restore'
+import { startApp, useMemcached } from '../support/stores'
+import items from './version-1.json'
+import { declareRoutes, REQUESTS } from './version-1-app'
+
+const memcached = useMemcached()
 
 // Written out, so that a release that can no longer read version 1 fails here.
 const JSON_PART =
@@ -21,4 +27,16 @@ test('an unknown version, a cut head and foreign JSON are refused', () => {
   const foreign = Buffer.from('\x01\0\0\0\x02{}')
   for (const bytes of [Buffer.from(VERSION_1).fill(2, 0, 1), foreign, ...cut])
     expect(() => new StoredResponse(bytes)).toThrow()
+})
+
+test.each(REQUESTS)('version 1 is a hit under the same key, until its path is purged: %j', async (request) => {
+  const app = await startApp(memcached.options({ namespace: 'dogpile' }))
+  declareRoutes(app, 'new')
+  await restore(app, items)
+  const asked = `${request.url} ${request.headers?.['accept-language'] ?? ''}`
+
+  const hit = await app.inject(request)
+  expect([hit.body, hit.headers['cache-status']]).toEqual([`old ${asked}`, 'dogpile; hit; ttl=60'])
+  await app.smartCache.purge(request.url)
+  expect((await app.inject(request)).body).toBe(`new ${asked}`)
 })
