@@ -7,8 +7,8 @@ const MiB = 2 ** 20
 const MAX_BYTES = 2 * MiB
 /** Compiled code, socket buffers, and the bookkeeping that has a fixed limit. */
 const CONSTANT = 5 * MiB
-/** `maxBytes` is reached well before the first. */
-const MARKS = [5000, 20_000]
+/** By the first, `maxBytes` has been reached and most code compiled. */
+const MARKS = [10_000, 30_000]
 
 let memcached
 beforeAll(async () => {
