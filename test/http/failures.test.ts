@@ -1,5 +1,6 @@
 import { PassThrough, Readable } from 'node:stream'
 import { expect, test } from 'vitest'
+import { stopClock } from '../support/stores'
 import { gate } from '../support/until'
 import { oneRoute, statusOf, times } from './app'
 
@@ -164,4 +165,15 @@ test.each([
   })
   for (const response of [await route.get(), await route.get()])
     expect(response.json().code).toBe('FST_DOGPILE_INVALID_OPTION')
+})
+
+test('Cache-Status has a negative ttl from the very millisecond that a response is stale', async () => {
+  stopClock()
+  const route = await oneRoute({}, (_request, _reply, run) => (run === 1 ? 'old' : Promise.reject(new Error('down'))))
+  await route.get()
+  await route.makeStale()
+  expect([statusOf(await route.get()), statusOf(await route.get())]).toEqual([
+    'dogpile; fwd=stale; fwd-status=500; ttl=-1',
+    'dogpile; hit; ttl=-1',
+  ])
 })

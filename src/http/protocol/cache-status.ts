@@ -12,7 +12,8 @@ export function forwarded(hadOld: boolean, variant: boolean): string {
 
 /** The `ttl` parameter: negative once stale, and left out for what never expires. */
 export function remaining({ staleAt }: Entry<unknown>, now: number): string {
-  return staleAt === Infinity ? '' : `; ttl=${Math.floor((staleAt - now) / 1000)}`
+  if (staleAt === Infinity) return ''
+  return `; ttl=${staleAt === now ? -1 : Math.floor((staleAt - now) / 1000)}`
 }
 
 export function describeResult(result: Result<unknown>, now: number, variant = false): string {
