@@ -9,7 +9,7 @@ export interface LocalOptions {
 }
 
 /** What a copy, its opened form and its place in the list take besides their bytes. */
-const COPY_OVERHEAD = 1200
+const COPY_OVERHEAD = 1500
 const TAG_OVERHEAD = 80
 /** What merely speeds up one copy may take this share of `maxBytes`. */
 const MOST_TO_SPARE = 1 / 16
