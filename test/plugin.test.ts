@@ -1,15 +1,10 @@
-import { expect, onTestFinished, test, vi } from 'vitest'
+import { expect, onTestFinished, test } from 'vitest'
 import { MemcachedClient } from '../src/memcached'
 import { startApp, unreachable, useMemcached } from './support/stores'
+import { catchWarnings } from './support/warnings'
 
 const memcached = useMemcached()
 const refusal = (name) => ({ code: 'FST_DOGPILE_INVALID_OPTION', message: expect.stringContaining(`"${name}`) })
-
-function warnings() {
-  const emit = vi.spyOn(process, 'emitWarning').mockImplementation(() => {})
-  onTestFinished(() => emit.mockRestore())
-  return () => emit.mock.calls.map(([, { code }]) => code)
-}
 
 test.each([
   [{ server: 'a' }, 'server'],
@@ -49,11 +44,11 @@ test.each([
 })
 
 test("without servers it warns that the lock covers one process; with 'memory' it does not", async () => {
-  const codes = warnings()
+  const warnings = catchWarnings()
   await startApp({ servers: 'memory' })
-  expect(codes()).toEqual([])
+  expect(warnings()).toEqual([])
   const app = await startApp({ servers: undefined })
-  expect(codes()).toEqual(['FST_DOGPILE_NO_SERVERS'])
+  expect(warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_NO_SERVERS /)])
   expect([app.smartCache.client, await app.smartGet('k', () => 'v')]).toEqual([undefined, 'v'])
 })
 

@@ -1,8 +1,8 @@
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
-import Fastify from 'fastify'
 import { Registry } from 'prom-client'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import dogpile from '../../src/plugin'
+import { bareApp } from '../http/app'
 import { freePort } from '../support/memcached'
 import { manualGenerator, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
 import { compiled, runExample } from './examples'
@@ -12,13 +12,6 @@ const memoryApp = (options) => startApp({ servers: 'memory', ...options })
 const auth = async () => {}
 const userIdOf = ({ headers }) => headers.authorization
 const isHit = ({ headers }) => headers['cache-status'].includes('; hit')
-
-/** An app without the plugin. */
-function bareApp(options) {
-  const app = Fastify(options)
-  onTestFinished(() => app.close())
-  return app
-}
 
 /** The reader's database, with one user. */
 function database() {
@@ -195,8 +188,7 @@ describe('recipes.md', () => {
   })
 
   test('a hook gives each prefix its audience, and leaves other routes alone', async () => {
-    const [app, warn] = [bareApp(), vi.spyOn(process, 'emitWarning').mockImplementation(() => {})]
-    onTestFinished(() => warn.mockRestore())
+    const app = bareApp()
     await runExample(page, 'shared or user for a whole prefix', { app, dogpile, servers: 'memory', userIdOf })
     let runs = 0
     const routes = async (scope) => {
@@ -219,7 +211,7 @@ describe('recipes.md', () => {
       '/catalogue/page': 4,
     }
     for (const [url, count] of Object.entries(expected)) expect(await runsFor(url), url).toBe(count)
-    expect(warn.mock.calls.map(([message]) => message)).toEqual([expect.stringContaining('/catalogue/page bypassed')])
+    expect(app.warnings()).toEqual([expect.stringContaining('/catalogue/page bypassed')])
   })
 
   test('an instance made from cached data has its methods, and a cached instance does not', async () => {

@@ -5,8 +5,8 @@ import { buffer } from 'node:stream/consumers'
 import Fastify from 'fastify'
 import { onTestFinished } from 'vitest'
 import dogpile from '../../src/plugin'
-import { catchWarnings } from '../servers/support/warnings'
 import { until } from '../support/until'
+import { catchWarnings } from '../support/warnings'
 
 /** A Fastify instance that closes with the test. `warnings` gathers the plugin's. */
 export function bareApp(options = {}) {

@@ -4,7 +4,7 @@ import { inspect } from 'node:util'
 import { describe, expect, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { clientFor, ownMemcached, textOf } from '../memcached/support/clients'
-import { catchWarnings } from '../servers/support/warnings'
+import { catchWarnings } from '../support/warnings'
 import { scratch } from './client/programs'
 
 const username = 'shop'

@@ -6,7 +6,7 @@ import { createServer } from 'node:tls'
 import { expect, onTestFinished, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { clientFor, codeOf, keysUpTo, ownMemcached, PROTOCOLS } from '../memcached/support/clients'
-import { catchWarnings } from '../servers/support/warnings'
+import { catchWarnings } from '../support/warnings'
 import { scratch } from './client/programs'
 
 /** Self-signed, for the name `localhost` and no IP address. */

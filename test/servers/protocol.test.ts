@@ -3,8 +3,8 @@ import { placementOf } from '../../src/memcached/client'
 import { startApps } from '../fleet/support/apps'
 import { clientFor, codeOf, ownMemcached, textOf } from '../memcached/support/clients'
 import { until } from '../support/until'
+import { catchWarnings } from '../support/warnings'
 import { between } from './support/network'
-import { catchWarnings } from './support/warnings'
 
 const protocolOf = (client) => placementOf(client).servers[0].pool.protocol
 

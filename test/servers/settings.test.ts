@@ -5,8 +5,8 @@ import { scratch } from '../interop/client/programs'
 import { ownMemcached, ownMemcacheds, PROTOCOLS } from '../memcached/support/clients'
 import { localServer } from '../memcached/support/local-server'
 import { until } from '../support/until'
+import { catchWarnings } from '../support/warnings'
 import { afterProbes } from './support/probes'
-import { callUntil, catchWarnings } from './support/warnings'
 
 const withPassword = () => ownMemcached({ args: ['--auth-file', scratch()('users', 'shop:right\n')] })
 const startedWith =
@@ -15,6 +15,12 @@ const startedWith =
     ownMemcached({ args })
 const webServer = () => localServer((socket) => socket.on('data', () => socket.end('HTTP/1.1 400 Bad Request\r\n\r\n')))
 const brief = { timeout: '200ms', connectTimeout: '200ms' }
+
+/** Keeps `app` generating new keys until `condition` holds. */
+function callUntil(app, condition) {
+  let calls = 0
+  return until(async () => (await app.smartGet(['busy', calls++], 60, () => true)) && condition())
+}
 
 describe('a setting that can never work', () => {
   test.each([

@@ -5,7 +5,8 @@ import { caughtUp } from '../../../scripts/redis/server.mjs'
 import { times } from '../../fleet/support/apps'
 import { crowdOf } from '../../fleet/support/crowd'
 import { until } from '../../support/until'
-import { appFor, appsFor, warningsOfTest } from './support/apps'
+import { catchWarnings } from '../../support/warnings'
+import { appFor, appsFor } from './support/apps'
 import { own } from './support/servers'
 
 /** Enough to reach each of a cluster's shards. */
@@ -109,9 +110,9 @@ describe('a Cluster', { timeout: 90_000 }, () => {
     await allSharing(apps)
     expect(apps.flatMap(({ logs }) => logs)).toEqual([])
 
-    const warnings = warningsOfTest()
+    const warnings = catchWarnings()
     expect(await (await appFor({ port: from.port })).smartGet('report', '1h', () => 'value')).toBe('value')
-    await until(() => warnings.length > 0)
-    expect(warnings).toMatchObject([{ message: expect.stringContaining('Cluster client') }])
+    await until(() => warnings().length > 0)
+    expect(warnings()).toEqual([expect.stringContaining('Cluster client')])
   })
 })

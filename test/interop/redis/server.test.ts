@@ -14,7 +14,8 @@ import { bytes, read, shardOf } from '../../store/suite'
 import { CLIENTS } from '../../support/redis-clients.mjs'
 import { unreachable } from '../../support/stores'
 import { until } from '../../support/until'
-import { appFor, appsFor, warningsOfTest } from './support/apps'
+import { catchWarnings } from '../../support/warnings'
+import { appFor, appsFor } from './support/apps'
 import { floodOf, MAXMEMORY } from './support/flood'
 import { figureOf, ownRedis, PATIENCE, redisFor, storeFor } from './support/servers'
 
@@ -210,11 +211,12 @@ describe('a set-up that cannot work', () => {
     ['other keys only', 'user default on nopass ~app:* +@all', 'dp:*'],
     ['no EVAL at all', 'rename-command EVAL ""', 'Allow the user EVAL'],
   ])('a user who is allowed %s gets values, and one warning with the cure', async (_, config, cure) => {
-    const warnings = warningsOfTest()
+    const warnings = catchWarnings()
     const app = await appFor({ port: (await ownRedis(config)).port })
     await expectOneGenerationPerKey(app)
     await expect(app.smartCache.clear()).rejects.toMatchObject({ code: 'FST_DOGPILE_STORE_UNAVAILABLE' })
-    expect(warnings).toMatchObject([{ code: 'FST_DOGPILE_REDIS_UNUSABLE', message: expect.stringContaining(cure) }])
+    expect(warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_REDIS_UNUSABLE /)])
+    expect(warnings()[0]).toContain(cure)
   })
 
   test.each([
@@ -223,7 +225,7 @@ describe('a set-up that cannot work', () => {
   ])("the manual's rights are enough to share, and with %s warn of %j", async (info, codes) => {
     const rights = '~dp:* +@connection +eval +evalsha +time +@string +del +expire +persist'
     const { port } = await ownRedis(`user default on nopass ${rights} ${info}`)
-    const warnings = warningsOfTest()
+    const warnings = catchWarnings()
     const app = await appFor({ client: 'node-redis', port }, { local: false })
 
     for (const soft of [true, false]) {
@@ -233,6 +235,6 @@ describe('a set-up that cannot work', () => {
     }
 
     expect(app.logs).toEqual([])
-    expect(warnings.map(({ code }) => code)).toEqual(codes)
+    expect(warnings().map((line) => line.split(' ')[0])).toEqual(codes)
   })
 })
