@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest'
 import { Names, tagIdOf } from '../../src/cache/entry/names'
-import { times } from '../fleet/support/apps'
 import { ownMemcached } from '../memcached/support/clients'
 import { livesOfKeys } from '../support/dump'
 import { startApp, stopClock, unreachable } from '../support/stores'
+import { times } from '../support/times'
 
 const names = new Names('dogpile')
 

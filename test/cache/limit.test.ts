@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
-import { times } from '../fleet/support/apps'
 import { manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
+import { times } from '../support/times'
 import { gate, until } from '../support/until'
 
 const queued = (app, count = 1) => until(() => app.smartCache.stats().queued >= count, { every: 1 })

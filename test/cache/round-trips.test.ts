@@ -1,6 +1,5 @@
-import { connect } from 'node:net'
 import { describe, expect, test } from 'vitest'
-import { localServer } from '../memcached/support/local-server'
+import { between } from '../memcached/support/network'
 import { startApp, stopClock, useMemcached } from '../support/stores'
 
 const POLICY = { ttl: '1h', tags: ['shop'] }
@@ -30,13 +29,12 @@ describe.each(['binary', 'text'])('round trips that a caller waits for, in the %
     const advance = stopClock()
     const options = memcached.options()
     let [trips, wasAnswered] = [0, true]
-    const relay = await localServer((socket) => {
-      const upstream = connect({ port: Number(options.servers.split(':')[1]), host: '127.0.0.1', noDelay: true })
+    const relay = await between({ port: Number(options.servers.split(':')[1]) }, (socket, upstream) => {
       socket.on('data', () => {
         if (wasAnswered) trips++
         wasAnswered = false
       })
-      upstream.on('error', () => {}).on('data', () => (wasAnswered = true))
+      upstream.on('data', () => (wasAnswered = true))
       socket.pipe(upstream).pipe(socket)
     })
     const [app, other] = [await startApp({ ...options, servers: relay.address }), await startApp(options)]

@@ -48,7 +48,6 @@ test.each([
   const database = clientFor({ servers: address })
   const flood = server.flood()
   await Promise.all([database.set('version', '0'), database.set('floor', '0'), evicts && flood.pour()])
-  // A time-out on a loaded machine would be an outage, in which the promise does not hold.
   const fleet = await startFleet(3, server.options())
 
   const results = fleet.runAll(readUntilLast, address, EDITS)

@@ -1,7 +1,6 @@
-import { connect } from 'node:net'
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
-import { localServer } from '../memcached/support/local-server'
+import { between } from '../memcached/support/network'
 import { until } from '../support/until'
 import { startApp, times } from './support/apps'
 import { sourceOf } from './support/source'
@@ -11,18 +10,15 @@ const UNAVAILABLE = { code: 'FST_DOGPILE_STORE_UNAVAILABLE' }
 
 /** `app` reaches memcached over a line that can be cut, so that the server keeps its items. `other` has its own. */
 async function setUp() {
-  const { address, port } = await ownMemcached()
+  const memcached = await ownMemcached()
   const line = { isCut: false }
-  const relay = await localServer((socket) => {
-    const upstream = connect({ port, host: '127.0.0.1', noDelay: true }).on('error', () => {})
-    socket
-      .on('data', (bytes) => (line.isCut ? socket.destroy() : upstream.write(bytes)))
-      .on('close', () => upstream.destroy())
+  const relay = await between(memcached, (socket, upstream) => {
+    socket.on('data', (bytes) => (line.isCut ? socket.destroy() : upstream.write(bytes)))
     upstream.pipe(socket)
   })
   const source = sourceOf('old')
   const app = await startApp({ servers: relay.address }, routesFor(source))
-  const other = await startApp({ servers: address }, routesFor(source))
+  const other = await startApp({ servers: memcached.address }, routesFor(source))
   const isBack = () => until(() => app.logs.some(({ msg }) => msg.includes('is back')))
   return { line, source, app, other, isBack, server: relay.address }
 }

@@ -8,6 +8,8 @@ import dogpile from '../../src/plugin'
 import { until } from '../support/until'
 import { catchWarnings } from '../support/warnings'
 
+export { times } from '../support/times'
+
 /** A Fastify instance that closes with the test. `warnings` gathers the plugin's. */
 export function bareApp(options = {}) {
   const app = Fastify({ forceCloseConnections: true, ...options })
@@ -52,8 +54,6 @@ export async function oneRoute(cache = {}, handler = (_request, _reply, run) => 
 }
 
 export const statusOf = (response) => response.headers['cache-status']
-
-export const times = (count, make) => Promise.all(Array.from({ length: count }, (_, index) => make(index)))
 
 export const listen = (app) => app.listen({ host: '127.0.0.1', port: 0 })
 

@@ -3,16 +3,10 @@ import { Readable } from 'node:stream'
 import { describe, expect, test } from 'vitest'
 import { gate } from '../support/until'
 import { ask, listen, oneRoute, open, statusOf, times } from './app'
+import { beforeWriteHead } from './on-headers'
 
-/** A hook that acts as the headers are written, as Express middleware does through on-headers. */
-const onHeaders = (listener) => async (request, reply) => {
-  const { writeHead } = reply.raw
-  reply.raw.writeHead = function (status, headers = {}) {
-    for (const [name, value] of Object.entries(headers)) this.setHeader(name, value)
-    listener(this, request)
-    return writeHead.call(this, status)
-  }
-}
+/** A hook that acts as the headers are written. */
+const onHeaders = (listener) => async (request, reply) => beforeWriteHead(reply, (raw) => listener(raw, request))
 
 describe.each([false, true])('with http2: %s', (http2) => {
   async function served(handler, hooks, cache) {

@@ -4,19 +4,11 @@ import { Cache } from '../../src/cache/cache'
 import { stopClock } from '../support/stores'
 import { gate } from '../support/until'
 import { MODES, oneRoute, statusOf, times } from './app'
+import { beforeWriteHead } from './on-headers'
 
 const NEW = { new: 'yes' }
 const forNew = (change) => async (request, reply) => void (request.headers.new && change(reply))
 const giveCookie = forNew((reply) => reply.header('set-cookie', 'id=new'))
-
-function onHeaders({ raw }, change) {
-  const { writeHead } = raw
-  raw.writeHead = (status, headers = {}) => {
-    for (const [name, value] of Object.entries(headers)) raw.setHeader(name, value)
-    change(raw)
-    return writeHead.call(raw, status)
-  }
-}
 
 /** Ways to keep a new visitor's response, and no other, out of the cache. */
 const HOOKS = {
@@ -27,7 +19,7 @@ const HOOKS = {
     onRequest: forNew((reply) => reply.setCookie('id', 'new')),
   },
   'a cookie from middleware': {
-    onRequest: forNew((reply) => onHeaders(reply, (raw) => raw.setHeader('set-cookie', 'id=new'))),
+    onRequest: forNew((reply) => beforeWriteHead(reply, (raw) => raw.setHeader('set-cookie', 'id=new'))),
   },
   'private from onSend': { onSend: forNew((reply) => reply.header('cache-control', 'private')) },
 }

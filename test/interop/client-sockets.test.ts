@@ -1,8 +1,9 @@
 import { userInfo } from 'node:os'
 import { expect, test } from 'vitest'
 import { clientFor, ownMemcached, PROTOCOLS, textOf } from '../memcached/support/clients'
+import { scratch } from '../support/scratch'
 import { until } from '../support/until'
-import { run, scratch } from './client/programs'
+import { run } from './client/programs'
 
 test.each(PROTOCOLS)('a unix socket carries %s', async (protocol) => {
   const path = scratch()('memcached.sock')

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { serverLog } from '../fleet/support/outages'
 import { clientFor, codeOf, keysUpTo, ownMemcached } from '../memcached/support/clients'
-import { slowLink } from '../servers/support/network'
+import { slowLink } from '../memcached/support/network'
 
 const MBIT = 125_000
 const keys = keysUpTo(2000)

@@ -6,8 +6,8 @@ import { createServer } from 'node:tls'
 import { expect, onTestFinished, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { clientFor, codeOf, keysUpTo, ownMemcached, PROTOCOLS } from '../memcached/support/clients'
+import { scratch } from '../support/scratch'
 import { catchWarnings } from '../support/warnings'
-import { scratch } from './client/programs'
 
 /** Self-signed, for the name `localhost` and no IP address. */
 function certificate() {

@@ -2,7 +2,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { ownMemcached } from '../memcached/support/clients'
-import { nat } from './support/network'
+import { nat } from '../memcached/support/network'
 
 const policy = { ttl: '1h', tags: ['tag'] }
 

@@ -2,8 +2,8 @@ import { describe, expect, test } from 'vitest'
 import { startApps } from '../fleet/support/apps'
 import { clientFor, codeOf, keysUpTo, ownMemcached, PROTOCOLS, textOf } from '../memcached/support/clients'
 import { tap } from '../memcached/support/local-server'
+import { rewriting } from '../memcached/support/network'
 import { manualGenerator, stopClock, waiting } from '../support/stores'
-import { rewriting } from './support/network'
 
 test.each(['its ttl', 'a soft delete'])(
   'where touch changes the cas, a key that is stale by %s is still generated once, and stored',

@@ -4,6 +4,8 @@ import { startApp as startPlainApp } from '../../support/stores'
 import { until } from '../../support/until'
 import { PATIENT } from './deadlines'
 
+export { times } from '../../support/times'
+
 async function storeOptions({ redis: description, client }, index) {
   if (!description) return { client: { ...PATIENT, ...client } }
   const { redis, close } = await openRedis(description, index)
@@ -24,10 +26,6 @@ export async function startApp(options, routes, index = 0) {
 
 export function startApps(count, options, routes) {
   return Promise.all(Array.from({ length: count }, (_, index) => startApp(options, routes, index)))
-}
-
-export function times(count, call) {
-  return Promise.all(Array.from({ length: count }, (_, index) => call(index)))
 }
 
 let probes = 0

@@ -1,7 +1,7 @@
 import { connect } from 'node:net'
 import { localServer } from '../../memcached/support/local-server'
 
-/** Stands before a real memcached, and passes everything on until it is told to cut. */
+/** Stands before a real memcached or Redis, and passes everything on until it is told to cut. */
 export async function startRelay({ port }) {
   let plan
   const relay = {

@@ -1,22 +1,10 @@
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
-import { tmpdir } from 'node:os'
-import { join } from 'node:path'
 import { onTestFinished } from 'vitest'
 import { end, tether } from '../../../scripts/child.mjs'
 import { accepts, freePort } from '../../support/memcached'
+import { scratch } from '../../support/scratch'
 import { until } from '../../support/until'
-
-/** A folder that is removed with the test. Returns a function from a name to its path there, which writes any `content`. */
-export function scratch() {
-  const folder = mkdtempSync(join(tmpdir(), 'dogpile-'))
-  onTestFinished(() => rmSync(folder, { recursive: true }))
-  return (name, content) => {
-    if (content !== undefined) writeFileSync(join(folder, name), content)
-    return join(folder, name)
-  }
-}
 
 /** Runs `program` until the test ends. A missing one fails the test. */
 export async function run(program, args) {

@@ -1,6 +1,6 @@
 import { connect } from 'node:net'
 import { setTimeout as pause } from 'node:timers/promises'
-import { localServer } from '../../memcached/support/local-server'
+import { localServer } from './local-server'
 
 /** Stands before a real memcached. `join(client, upstream)` decides what passes between the two sockets. */
 export function between({ port }, join) {
