@@ -1,8 +1,6 @@
 import { expect, test, vi } from 'vitest'
-import { manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
+import { failing, manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
 import { until } from '../support/until'
-
-const failing = (details) => vi.fn(() => Promise.reject(Object.assign(new Error('down'), details)))
 
 onEachStore('promise 4, failure is no stampede', (start) => {
   async function withStaleValue(defaults, age = 0) {
@@ -77,5 +75,43 @@ onEachStore('promise 4, failure is no stampede', (start) => {
     const app = await start()
     await expect(app.smartGet('k', () => ({ run() {} }))).rejects.toMatchObject({ code: 'FST_DOGPILE_UNSERIALIZABLE' })
     expect(await app.smartGet('k', { maxWait: 0 }, () => 'v')).toBe('v')
+  })
+})
+
+onEachStore("a generator that follows its own request's signal", (start) => {
+  const aborted = () => AbortSignal.abort().reason
+
+  test.each([
+    ['an AbortError', aborted],
+    ['an error caused by one', () => new Error('query failed', { cause: aborted() })],
+    ["axios's CanceledError", () => Object.assign(new Error('canceled'), { code: 'ERR_CANCELED' })],
+  ])('fails alone with %s: a waiter generates instead, and nothing is remembered', async (_, makeError) => {
+    const app = await start({ defaults: { ttl: 60, errorTtl: 5, tags: ['t'] } })
+    const [slow, error] = [manualGenerator(), makeError()]
+    const calls = Array.from({ length: 4 }, () => app.smartGet('k', slow).catch((thrown) => thrown))
+    await waiting(app, 3)
+    ;(await slow.run(0)).fail(error)
+    ;(await slow.run(1)).open('v')
+    expect(await Promise.all(calls)).toEqual([error, 'v', 'v', 'v'])
+  })
+
+  test('a source that always aborts is not tried once for each waiter', async () => {
+    const app = await start()
+    const generate = vi.fn(() => waiting(app, 19).then(() => Promise.reject(aborted())))
+    const results = await Promise.allSettled(Array.from({ length: 20 }, () => app.smartGet('k', generate)))
+    expect(results.map(({ reason }) => reason.name)).toEqual(Array(20).fill('AbortError'))
+    expect(generate).toHaveBeenCalledTimes(3)
+  })
+
+  test('a time-out is a failure for all', async () => {
+    const app = await start()
+    const error = Object.assign(new Error('aborted', { cause: new DOMException('', 'TimeoutError') }), {
+      name: 'AbortError',
+    })
+    const calls = [
+      app.smartGet('k', () => waiting(app).then(() => Promise.reject(error))),
+      app.smartGet('k', unreachable),
+    ]
+    expect(await Promise.allSettled(calls)).toEqual(Array(2).fill({ status: 'rejected', reason: error }))
   })
 })

@@ -68,3 +68,6 @@ export const waiting = (app, count = 1) => until(() => app.smartCache.stats().wa
 export const unreachable = () => {
   throw new Error('This generator should not have run')
 }
+
+/** A generator that fails with an error that has `details`, and counts its calls. */
+export const failing = (details) => vi.fn(() => Promise.reject(Object.assign(new Error('down'), details)))

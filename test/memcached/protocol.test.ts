@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest'
 import { placementOf } from '../../src/memcached/client'
 import { startApps } from '../fleet/support/apps'
-import { clientFor, codeOf, ownMemcached, textOf } from '../memcached/support/clients'
-import { between } from '../memcached/support/network'
 import { until } from '../support/until'
 import { catchWarnings } from '../support/warnings'
+import { clientFor, codeOf, ownMemcached, textOf } from './support/clients'
+import { between } from './support/network'
 
 const protocolOf = (client) => placementOf(client).servers[0].pool.protocol
 
