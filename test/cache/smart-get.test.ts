@@ -22,9 +22,9 @@ onEachStore('smartGet', (start) => {
     const slow = manualGenerator()
     const holder = app.smartGet('k', 60, slow)
     const run = await slow.run(0)
-    expect(await app.smartGet('k', 60, unreachable)).toBe('old')
+    expect(await app.smartGet('k', 60, () => 'its own')).toBe('old')
     run.open('new')
-    expect([await holder, await app.smartGet('k', 60, unreachable)]).toEqual(['new', 'new'])
+    expect([await holder, await app.smartGet('k', 60, () => 'again')]).toEqual(['new', 'new'])
   })
 
   test('promise 2, no stuck lock: one waiter takes over from a generator that never returns', async () => {
@@ -61,7 +61,7 @@ onEachStore('smartGet', (start) => {
     const app = await start()
     await app.smartGet('k', 10, () => advance(30_000) ?? 'first')
     advance(9999)
-    expect(await app.smartGet('k', 10, unreachable)).toBe('first')
+    expect(await app.smartGet('k', 10, () => 'early')).toBe('first')
     advance(1)
     expect(await app.smartGet('k', 10, () => 'second')).toBe('second')
   })
@@ -75,7 +75,7 @@ onEachStore('smartGet', (start) => {
     const app = await start()
     await app.smartGet('k', ttl, () => 'first')
     advance(milliseconds - 1)
-    expect(await app.smartGet('k', ttl, unreachable)).toBe('first')
+    expect(await app.smartGet('k', ttl, () => 'early')).toBe('first')
     advance(1)
     expect(await app.smartGet('k', ttl, () => 'second')).toBe('second')
   })
@@ -138,7 +138,9 @@ onEachStore('smartGet', (start) => {
   test('a value past maxValueBytes is returned, not stored, and logged', async () => {
     const app = await start({ maxValueBytes: 1000 })
     const generate = vi.fn(() => 'x'.repeat(2000))
-    expect(await Promise.all([app.smartGet('k', generate), app.smartGet('k', generate)])).toHaveLength(2)
+    expect(await Promise.all([app.smartGet('k', generate), app.smartGet('k', generate)])).toEqual(
+      Array(2).fill('x'.repeat(2000)),
+    )
     expect(await app.smartGet('k', generate)).toHaveLength(2000)
     expect(generate).toHaveBeenCalledTimes(2)
     expect(app.logs[0]).toMatchObject({ key: 'k', maxValueBytes: 1000 })
