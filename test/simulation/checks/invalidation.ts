@@ -13,12 +13,15 @@ import {
 
 /** A server that was too full for the change log, took the invalidation, lost it and is too full again shows no trace of it. */
 function leftNoTrace(history: History, invalidation: Invalidation, kept: Generation, call: Call) {
-  const isRefused = (during: Call) =>
-    incidentsIn(history, call.key, during).some(({ kind, node }) => kind === 'refuse' && node === call.node)
+  const isRefused = (during: Call | Invalidation) =>
+    incidentsIn(history, call.key, during).some(({ kind, node }) => kind === 'refuse' && node === during.node)
   const since = { start: invalidation.start, end: call.end }
   // Where the log can't be raised in place, an invalidation that finds no room to append deletes it.
   const mayHaveLostLog =
-    history.scenario.proxied && history.invalidations.some((each) => each.missed && overlap(each, since))
+    history.scenario.proxied &&
+    history.invalidations.some(
+      (each) => each.missed?.includes(history.serverOf[call.key]) && overlap(each, since) && isRefused(each),
+    )
   return (
     kept.node === call.node &&
     !firstWriteOf(history, kept) &&

@@ -29,10 +29,10 @@ function idleIn(history: History, key: string, span: Span) {
 
 /** A batch holds its locks until all its keys are read, and with `nested` a `refresh` tells every server. */
 function waitsForAnotherServer({ calls, incidents, scenario }: History, call: Call, idle: Span) {
-  const isSlowed = (each: Call) =>
-    incidents.some((incident) => ['cut', 'lag'].includes(incident.kind) && overlap(incident, each))
-  if (scenario.nested && call.way === 'refresh' && isSlowed(call)) return true
-  return calls.some((each) => each.batched && each.key === call.key && overlap(each, idle) && isSlowed(each))
+  const isSlowed = (node: number, span: Span) =>
+    incidents.some((each) => ['cut', 'lag'].includes(each.kind) && each.node === node && overlap(each, span))
+  if (scenario.nested && call.way === 'refresh' && isSlowed(call.node, call)) return true
+  return calls.some((each) => each.batched && each.key === call.key && overlap(each, idle) && isSlowed(each.node, idle))
 }
 
 /** Each stretch in which a caller waited with nobody generating, and the crashes that may have left a lock behind. */
@@ -52,9 +52,12 @@ export function* idleWaits(history: History, calls = history.calls) {
   }
 }
 
-/** It adds tags while a node has stopped in the midst of invalidating some, and has not yet told the journal which. */
+/** It adds tags, and while it runs a node stops in the midst of invalidating some, before it has told the journal which. */
 function meetsUnwrittenLine(history: History, { tags }: Generation, span: Span) {
-  const stops = history.incidents.filter(({ kind }) => kind === 'pause' || kind === 'crash')
+  // The number may still be on its way as the node stops. One that was drawn earlier does not concern this generation.
+  const stops = history.incidents.filter(
+    ({ kind, start }) => (kind === 'pause' || kind === 'crash') && start > span.start - PROMPTLY && start < span.end,
+  )
   return (
     tags.some((tag) => !history.scenario.policyTags.includes(tag)) &&
     history.invalidations.some(

@@ -9,6 +9,7 @@ import {
   isForced,
   losesItems,
   overlap,
+  PROMPTLY,
   tenureOf,
 } from './facts'
 
@@ -53,8 +54,10 @@ export const outage: Record<string, Check> = {
 
   'promise 5, an outage is no stampede: sharing resumes within 5 s of the last command that failed'(history, verify) {
     for (const down of history.outages.filter(({ node }) => endOfNode(history, node) === Infinity)) {
-      const hindrances = history.incidents.filter((each) => each.node === down.node && overlap(each, down))
-      verify(down.end <= Math.max(down.start, ...hindrances.map(({ end }) => end)) + 5000, down)
+      // An invalidation that has missed the server begins an outage only as its last round trip ends.
+      const span = { start: down.start - PROMPTLY, end: down.end }
+      const hindrances = history.incidents.filter((each) => each.node === down.node && overlap(each, span))
+      verify(down.end <= Math.max(...hindrances.map(({ end }) => end)) + 5000, down)
     }
   },
 }

@@ -8,6 +8,17 @@ function hangs(history: History, call: Call) {
   return own.some(({ fate }) => fate === 'hang') || inner.some((each) => hangs(history, each))
 }
 
+/** Three generations of its process have run out of time, and one of them was still under way when it came. */
+function meetsThirdTimeout(history: History, call: Call) {
+  const overdue = history.generations.filter(
+    (each) =>
+      each.node === call.node &&
+      (call.batched || each.key === call.key) &&
+      tenureOf(history, each).end < Math.min(each.end, call.end + 1),
+  )
+  return overdue.length >= 3 && overdue.some((each) => Math.max(each.end, each.call.end) >= call.start)
+}
+
 export const settling: Record<string, Check> = {
   'every call settles, unless its node crashes or its own generator hangs'(history, verify) {
     for (const call of history.calls) {
@@ -21,14 +32,7 @@ export const settling: Record<string, Check> = {
       const isAllowed = {
         FST_DOGPILE_WAIT_TIMEOUT: call.end >= call.start + history.scenario.times.maxWait,
         FST_DOGPILE_CLOSED: endOfNode(history, call.node) <= call.end,
-        FST_DOGPILE_GENERATION_TIMEOUT:
-          history.generations.filter(
-            (each) =>
-              each.node === call.node &&
-              (call.batched || each.key === call.key) &&
-              tenureOf(history, each).end < Math.min(each.end, call.end + 1),
-          ).length >= 3,
-        FST_DOGPILE_STORE_UNAVAILABLE: call.way === 'refresh' && history.scenario.nested,
+        FST_DOGPILE_GENERATION_TIMEOUT: meetsThirdTimeout(history, call),
         BATCH_FAILED: call.batched,
       }
       verify(isAllowed[call.error] ?? generationsOf(history, call.key).some(({ id }) => id === call.got), call)
