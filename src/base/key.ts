@@ -8,15 +8,21 @@ export type Key = string | number | readonly KeyPart[]
 
 export const MAX_KEY_BYTES = 65_536
 const MAX_DEPTH = 32
+const NEEDS_NO_ESCAPE = /^[ !#-[\]-~]*$/
 
 /** The one text that all spellings of a key share. Stored entries are found by it, so it must never change. */
 export function canonicalKey(key: unknown): string {
   // Most keys are one short string.
-  if (typeof key === 'string' && key.length <= MAX_KEY_BYTES / 3) return JSON.stringify([key])
+  if (typeof key === 'string' && key.length <= MAX_KEY_BYTES / 3) return `[${quoted(key)}]`
   if (typeof key !== 'string' && typeof key !== 'number' && !Array.isArray(key)) {
     throw new InvalidKey(`it takes a string, a number or an array, not ${key === null ? 'null' : typeof key}`)
   }
   return new KeyWriter().write(Array.isArray(key) ? key : [key])
+}
+
+/** `JSON.stringify`, which takes three times as long as finding that there is nothing to escape. */
+function quoted(text: string): string {
+  return NEEDS_NO_ESCAPE.test(text) ? `"${text}"` : JSON.stringify(text)
 }
 
 class KeyWriter {
@@ -71,7 +77,7 @@ class KeyWriter {
   }
 
   private quote(part: string): string {
-    return JSON.stringify(this.spend(part))
+    return quoted(this.spend(part))
   }
 
   /** Counts as it goes, so that a huge key is refused before it is built. */

@@ -26,6 +26,8 @@ export class Command {
   expiry = 0
   /** The token of a `cas`, or the step of a counter. */
   operand = 0n
+  /** The cas of the item that an `add` or `cas` has stored. Only the binary protocol tells it. */
+  storedCas: bigint | undefined = undefined
   /** Where a missing counter starts. The result is then undefined only if another client started it meanwhile. */
   initial: bigint | undefined = undefined
   /** Where a `get` puts the value, in place of a new Buffer. */

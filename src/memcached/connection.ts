@@ -112,6 +112,7 @@ export class Connection {
   /** Takes commands from `queue`, as many as the socket has room for, and sends them in one write. */
   send(queue: Queue<Command>, answerBy: number): void {
     this.#giveUpAt ??= answerBy
+    if (this.#socket?.writableLength === 0) this.#outbox.reuse()
     while (queue.length > 0 && this.#outbox.size < WRITE_BYTES) this.#encode(queue.shift() as Command)
     this.#write()
   }

@@ -1,3 +1,4 @@
+import type { ProtocolName } from './codec/protocols'
 import type { Command } from './command'
 import type { MemcachedError } from './errors'
 
@@ -9,6 +10,8 @@ export interface PinnedServer {
   readonly breaks: number
   /** What ended the last connection that was lost. */
   readonly lastLoss: MemcachedError | undefined
+  /** Undefined while it is not known. */
+  readonly protocol: ProtocolName | undefined
   /** Takes the command as it is: nothing in it is checked or copied. */
   submit(command: Command): void
   /** Writes the commands given so far now, not at the end of this event-loop turn. */

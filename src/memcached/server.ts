@@ -1,5 +1,6 @@
 import { real } from '../base/runtime'
 import type { Clock } from './clock'
+import type { ProtocolName } from './codec/protocols'
 import { Command, type ServerVerb } from './command'
 import { countWithInitial } from './counter'
 import { MemcachedError, type MemcachedErrorCode } from './errors'
@@ -38,6 +39,10 @@ export class Server {
 
   get breaks(): number {
     return this.pool.breaks
+  }
+
+  get protocol(): ProtocolName | undefined {
+    return this.pool.protocol
   }
 
   submit(command: Command): void {

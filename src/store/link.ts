@@ -70,6 +70,10 @@ export class Link extends Operations {
     return this.shard.isOrdered
   }
 
+  get tellsCas(): boolean {
+    return this.shard.tellsCas
+  }
+
   get bootId(): number | undefined {
     return this.shard.bootId
   }

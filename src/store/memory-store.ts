@@ -20,6 +20,7 @@ export class MemoryStore implements Store, Shard {
   readonly name = 'memory'
   readonly itemLimit = Infinity
   readonly isOrdered = true
+  readonly tellsCas = true
   readonly bootId = 0
   readonly shards: readonly Shard[] = [this]
   private readonly slots: LRUCache<string, Slot>
@@ -47,7 +48,7 @@ export class MemoryStore implements Store, Shard {
   }
 
   async send(operations: readonly Operation[]): Promise<void> {
-    for (const operation of operations) operation.succeed(this.apply(operation))
+    for (const operation of operations) operation.succeed(this.apply(operation), BigInt(this.writes))
   }
 
   private apply({ verb, key, value, seconds, flags, operand }: Operation): unknown {

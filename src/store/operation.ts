@@ -28,6 +28,7 @@ const ALREADY = Promise.resolve()
 export class Operation<T = unknown> implements PromiseLike<T> {
   private outcome: T | undefined
   private failure: StoreError | undefined
+  private storedCas: bigint | undefined
   private trip: Promise<void> = ALREADY
 
   constructor(
@@ -53,6 +54,13 @@ export class Operation<T = unknown> implements PromiseLike<T> {
     return this.outcome as T
   }
 
+  /** What a `get` has found, or what a write has stored on a shard that `tellsCas`. Throws if it failed. */
+  get item(): Item | undefined {
+    const { result, storedCas: cas } = this
+    if (this.verb === 'get') return result as Item | undefined
+    return result && cas ? { value: this.value, flags: this.flags, cas } : undefined
+  }
+
   get error(): StoreError | undefined {
     return this.failure
   }
@@ -61,8 +69,9 @@ export class Operation<T = unknown> implements PromiseLike<T> {
     this.trip = trip
   }
 
-  succeed(outcome: T): void {
+  succeed(outcome: T, storedCas?: bigint): void {
     this.outcome = outcome
+    this.storedCas = storedCas
   }
 
   fail(error: StoreError): void {

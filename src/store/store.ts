@@ -20,6 +20,8 @@ export interface Shard {
   readonly itemLimit: number
   /** Whether operations are known to apply in the order given. Behind a proxy, each may overtake any other. */
   readonly isOrdered: boolean
+  /** Whether an `add` or `cas` is answered with the new item's cas, which saves reading it back. Only if `isOrdered`. */
+  readonly tellsCas: boolean
   /** Changes if the server may have restarted, and so may repeat its cas values. Undefined if that can't be seen. */
   readonly bootId: number | undefined
   /** Undefined if the server does not tell. What it tells is known by the time that `send` has resolved. */

@@ -63,6 +63,19 @@ export function storeSuite(open) {
     expect(shard.time().earliest).toBeLessThanOrEqual(Date.now() + 1000)
   })
 
+  test('tells the cas of what it stores, or says that it does not', async () => {
+    const shard = (await open()).shardFor('any')
+    const send = new Operations((operation) => operation.goesWith(shard.send([operation])))
+    const key = randomUUID()
+    for (const text of ['added', 'replaced']) {
+      const seen = await send.get(key)
+      const [won, lost] = [text, 'too late'].map((each) => send.writeOver(key, seen, bytes(each), 0, 7))
+      await Promise.all([won, lost])
+      expect(won.item).toEqual(shard.tellsCas ? await send.get(key) : undefined)
+      expect(lost.item).toBeUndefined()
+    }
+  })
+
   test('appends only to what is there', async () => {
     const { shard, key } = await fresh()
     expect(await shard.append(key, bytes('x'))).toBe(false)

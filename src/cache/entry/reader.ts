@@ -49,9 +49,10 @@ export class Reader {
       })
     }
     const shared = this.unsent.get(asker.key) as Promise<View<T>> | undefined
-    // It fails only if the other job's own callbacks throw.
-    if (shared) return shared.catch(() => this.fetch(asker))
-    const read = this.fetch(asker)
+    if (shared) return shared
+    const known = this.copies.get<T>(asker.key)
+    // Not in `fetch`: if the job's own `tags` throws, nobody is to share that.
+    const read = this.fetch(asker, known, known?.tags ?? asker.tags())
     this.unsent.set(asker.key, read)
     return read
   }
@@ -61,19 +62,16 @@ export class Reader {
     return { place, snapshot: undefined, head: undefined, copy: this.byTheNews(this.copies.get<T>(place.key), place) }
   }
 
-  private async fetch<T>(asker: Asker<T>): Promise<View<T>> {
-    const { job, key } = asker
+  private async fetch<T>({ job, key }: Asker<T>, known: Copy<T> | undefined, asked: TagSet): Promise<View<T>> {
     const { runtime } = this.context
-    const known = this.copies.get<T>(key)
     const place = this.servers.placeOf(key, known?.place)
     const { server } = place
     const now = runtime.now()
     try {
-      const asked = known?.tags ?? asker.tags()
       const snapshot = new Snapshot(place, asked.ids)
       await snapshot.answered
       const head = snapshot.head(known?.head)
-      if (known && !known.head && server.changes.isMissing) await server.changes.checkOnceStarted()
+      if (known && !known.head) await server.changes.checkIfMissing()
       const standing = head && (this.standingAtOnce(server, head, snapshot) ?? (await this.readRest(server, head)))
       if (!head || standing === 'void')
         return { place, snapshot, head: undefined, copy: this.unshared(place, snapshot, now) }

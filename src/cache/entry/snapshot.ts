@@ -1,5 +1,5 @@
 import { type Tick, tick } from '../../base/tick'
-import type { Item, Read } from '../../store/operation'
+import type { Item, Operation } from '../../store/operation'
 import type { TagReads } from '../invalidation/tags'
 import type { Place } from '../servers'
 import { decodeHead, holdsHead, type StoredHead } from './head'
@@ -12,16 +12,17 @@ export class Snapshot {
   readonly bootId: number | undefined
   readonly tags: TagReads
   private readonly name: string
-  private readonly read: Read
+  private readonly read: Operation
 
-  constructor({ name, server }: Place, tagIds: readonly string[]) {
+  /** A write of the head in this same trip may stand for the read, where the link `tellsCas`. */
+  constructor({ name, server }: Place, tagIds: readonly string[], write?: Operation) {
     const { link, tags, changes } = server
     // The change log comes along, so that every read keeps the process informed.
     void changes.check()
     this.askedAt = tick()
     this.bootId = link.bootId
     this.name = name
-    this.read = link.get(name)
+    this.read = write ?? link.get(name)
     this.tags = tags.read(tagIds)
   }
 
@@ -31,7 +32,7 @@ export class Snapshot {
 
   /** Throws if the read failed. */
   get item(): Item | undefined {
-    return this.read.result
+    return this.read.item
   }
 
   /** Undefined if the item is missing or junk. Its tags may well make it void. One that is `known` is not parsed again. */

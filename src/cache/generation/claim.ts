@@ -41,18 +41,21 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   if (!link.isOrdered) await Promise.all(writes)
 
   let seen = wanted.head
+  let placed: Operation | undefined
   if (seen) writes.push(prolong(place, seen, policy))
   else {
     // It carries the job's tags, so that invalidating one makes later callers start a generation of their own.
     const { head, bytes } = encodeHead(place.name, placeholder(wanted.headId, proposed))
-    writes.push(link.writeOver(place.name, snapshot.item, bytes, expiryFor(lifeOfPlaceholder(policy))))
+    const placing = link.writeOver(place.name, snapshot.item, bytes, expiryFor(lifeOfPlaceholder(policy)))
+    writes.push(placing)
+    if (link.tellsCas) placed = placing
     seen = head
   }
   if (!link.isOrdered) await Promise.all(writes)
 
   // A reads a stale head. B stores a new value and releases the lock. A wins it, and would generate again: so read once more.
   const tagIds = wanted.head ? [...new Set([...wanted.tagIds, ...seen.tags.map(([tagId]) => tagId)])] : wanted.tagIds
-  let second = new Snapshot(place, tagIds)
+  let second = new Snapshot(place, tagIds, placed)
   const line: Read = journal.readNumber()
   await second.answered
   checkAll(writes)

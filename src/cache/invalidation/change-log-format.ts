@@ -22,6 +22,8 @@ export interface ChangeList {
 const RECORD_BYTES = 8
 const DIGITS = 6
 const RADIX = 32
+/** By byte. NaN for one that is no digit. */
+const DIGIT_VALUES = Array.from({ length: 256 }, (_, byte) => Number.parseInt(String.fromCharCode(byte), RADIX))
 const [HARD, SOFT, CUT] = [0x21, 0x7e, 0x23]
 /** memcached raises a counter in place, and blanks what followed it. */
 const BLANK = 0x20
@@ -77,5 +79,9 @@ function record(kind: number, value: number): string {
 }
 
 function numberAt(bytes: Buffer, at: number): number {
-  return Number.parseInt(bytes.toString('latin1', at + RECORD_BYTES - DIGITS, at + RECORD_BYTES), RADIX)
+  let number = 0
+  for (let index = at + RECORD_BYTES - DIGITS; index < at + RECORD_BYTES; index++) {
+    number = number * RADIX + (DIGIT_VALUES[bytes[index] as number] as number)
+  }
+  return number
 }

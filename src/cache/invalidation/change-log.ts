@@ -65,13 +65,10 @@ export class ChangeLog {
    * A full server has no log, so we keep a value to ourselves. It gains room, takes an invalidation, and restarts. We
    * again find no log. Only that one can now be started shows that we may have missed something.
    */
-  async checkOnceStarted(): Promise<void> {
+  async checkIfMissing(): Promise<void> {
+    if (this.list) return
     await this.mending
     await this.check()
-  }
-
-  get isMissing(): boolean {
-    return this.list === undefined
   }
 
   /** Tells every process that an invalidation has been applied. */

@@ -78,7 +78,7 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
 
   /** `eagerness` above 0 makes it seem stale early, by so many times the duration of its generation. */
   isFresh(now: number, eagerness = 0): boolean {
-    return now + eagerness * this.times.took < this.freshUntil && !this.isWithheld
+    return (eagerness > 0 ? now + eagerness * this.times.took : now) < this.freshUntil && !this.isWithheld
   }
 
   /** Whether it may be served while another caller regenerates. */

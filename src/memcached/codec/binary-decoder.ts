@@ -144,6 +144,7 @@ export class BinaryDecoder implements Decoder {
       if (body.length !== 8) throw mismatch(command)
       this.#unanswered.resolve(body.readBigUInt64BE())
     } else if (verb !== 'stats') {
+      if (verb === 'add' || verb === 'cas') command.storedCas = this.#headView.getBigUint64(CAS_OFFSET)
       this.#settleByStatus(command)
     } else if (this.#keyLength > 0) {
       // One packet per statistic, all with the request's number, until one without a name.

@@ -3,8 +3,10 @@ import { NO_BYTES } from '../command'
 const SLAB_BYTES = 32 * 1024
 /** A larger value goes to the socket as it is, without another copy. */
 const COPY_UP_TO = 4 * 1024
+/** For so few characters a loop beats the call into `Buffer.write`. V8 holds a longer string in pieces, and is slow to index it. */
+const LOOP_UP_TO = 12
 
-/** Gathers many small requests into few buffers. Bytes once handed out are never written again. */
+/** Gathers many small requests into few buffers. Bytes once handed out stay as they are until `reuse()`. */
 export class Outbox {
   /** Bytes gathered since the last `take()`. */
   size = 0
@@ -28,11 +30,11 @@ export class Outbox {
     return this.#end - length
   }
 
-  /** For strings as short as a key, a loop beats the call into `Buffer.write`. */
   latin1(text: string): void {
     const offset = this.reserve(text.length)
     const { slab } = this
-    for (let index = 0; index < text.length; index++) slab[offset + index] = text.charCodeAt(index)
+    if (text.length > LOOP_UP_TO) slab.write(text, offset, 'latin1')
+    else for (let index = 0; index < text.length; index++) slab[offset + index] = text.charCodeAt(index)
   }
 
   bytes(bytes: Buffer): void {
@@ -44,6 +46,11 @@ export class Outbox {
     this.#cut()
     this.#chunks.push(bytes)
     this.size += bytes.length
+  }
+
+  /** For when all that was taken has been sent. Memory that has just been used is much faster to write than new. */
+  reuse(): void {
+    if (this.size === 0) this.#start = this.#end = 0
   }
 
   take(): Buffer[] {

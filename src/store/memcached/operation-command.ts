@@ -5,7 +5,7 @@ import type { Operation } from '../operation'
 
 /** Told how each operation of a trip has ended. */
 export interface Answers {
-  succeed(operation: Operation, result: unknown): void
+  succeed(operation: Operation, result: unknown, storedCas: bigint | undefined): void
   fail(operation: Operation, error: MemcachedError): void
 }
 
@@ -31,7 +31,7 @@ export class OperationCommand extends Command {
 }
 
 function succeed(this: OperationCommand, result: unknown): void {
-  this.answers.succeed(this.operation, result)
+  this.answers.succeed(this.operation, result, this.storedCas)
 }
 
 function fail(this: OperationCommand, error: unknown): void {

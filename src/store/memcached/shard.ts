@@ -33,6 +33,10 @@ export class MemcachedShard implements Shard {
     return this.survey.isDirect
   }
 
+  get tellsCas(): boolean {
+    return this.isOrdered && this.server.protocol === 'binary'
+  }
+
   get bootId(): number | undefined {
     return this.survey.isDirect ? this.server.breaks : undefined
   }
@@ -47,12 +51,12 @@ export class MemcachedShard implements Shard {
     const answered = new Promise<void>((resolve) => {
       let unanswered = operations.length
       const answers: Answers = {
-        succeed: (operation, result) => {
+        succeed: (operation, result, storedCas) => {
           const { verb } = operation
           // Nothing could be locked or fenced. And the binary protocol takes a cas of 0 for a write without condition.
           if (verb === 'get' && (result as Item | undefined)?.cas === 0n) this.fail(operation, new NoCas(this.name))
           else {
-            operation.succeed(verb === 'cas' ? result === 'stored' : result)
+            operation.succeed(verb === 'cas' ? result === 'stored' : result, storedCas)
             this.heardAt = now
           }
           if (--unanswered === 0) resolve()

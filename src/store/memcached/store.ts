@@ -59,6 +59,7 @@ function undiscoveredShard(why: () => Error): Shard {
     name: 'the undiscovered cluster',
     itemLimit: 0,
     isOrdered: false,
+    tellsCas: false,
     bootId: undefined,
     time: () => undefined,
     async send(operations) {

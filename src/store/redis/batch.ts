@@ -33,6 +33,8 @@ export class Batch {
   /** Whether running it twice could do harm. */
   readonly writes: boolean
   private readonly bytes: number
+  /** The token that each operation writes with, by its index. */
+  private readonly tokens: bigint[] = []
 
   constructor(all: readonly Operation[], first: number) {
     const end = Math.min(all.length, first + MOST_OPERATIONS)
@@ -54,12 +56,13 @@ export class Batch {
     const payload = Buffer.allocUnsafe(this.bytes)
     let at = payload.writeDoubleBE(number, payload.writeUInt8(1))
     for (const operation of this.operations) {
+      this.tokens.push(hasFields(operation) ? ++lastToken : 0n)
       if (!hasFields(operation)) continue
       const content = contentOf(operation)
       at = payload.writeUInt32BE(operation.seconds, at)
       at = payload.writeBigUInt64BE(operation.operand ?? 0n, at)
       at = payload.writeUInt32BE(VALUE_AT - TOKEN_AT + content.length, at)
-      at = payload.writeBigUInt64BE(++lastToken, at)
+      at = payload.writeBigUInt64BE(lastToken, at)
       at = payload.writeUInt32BE(operation.flags, at)
       at += content.copy(payload, at)
     }
@@ -74,7 +77,7 @@ export class Batch {
       if (operation.verb === 'get') operation.succeed(bytes && itemIn(bytes))
       else if (operation.verb === 'increment') operation.succeed(bytes && BigInt(bytes.toString('latin1')))
       // A client may be set to give numbers as strings.
-      else if (Number(result) !== NO_ROOM) operation.succeed(Number(result) === 1)
+      else if (Number(result) !== NO_ROOM) operation.succeed(Number(result) === 1, this.tokens[index])
       else operation.fail(new StoreError('refused', new Error('Redis is at maxmemory, and has nothing it may evict')))
     })
   }

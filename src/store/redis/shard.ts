@@ -14,6 +14,7 @@ const DEFAULT_TIMEOUT = 1000
 export class RedisShard implements Shard {
   readonly itemLimit = 500 * 1024
   readonly isOrdered = true
+  readonly tellsCas = true
   /** No cas token recurs, whatever becomes of the server. */
   readonly bootId = 0
   private readonly deadlines: Deadlines

@@ -16,6 +16,8 @@ export class Wire implements Shard {
   readonly name: string
   readonly itemLimit: number
   readonly isOrdered: boolean
+  /** Every third node stands for one that speaks the text protocol. */
+  readonly tellsCas: boolean
   /** How far behind the server's clock this node's reading of it is. */
   private readonly clockLag: number
   /** When the last command, and the last reply, is due. */
@@ -29,6 +31,7 @@ export class Wire implements Shard {
     this.name = server.name
     this.itemLimit = world.scenario.itemLimit
     this.isOrdered = !world.scenario.proxied
+    this.tellsCas = this.isOrdered && node.id % 3 !== 1
     this.clockLag = world.random.upTo(1000)
   }
 
@@ -56,10 +59,15 @@ export class Wire implements Shard {
   }
 
   carry(packet: Operation[]) {
-    return this.travel(() => packet.map((operation) => this.apply(operation))).then(
-      (results) => packet.map((operation, index) => operation.succeed(results[index])),
+    return this.travel(() => packet.map((operation) => [this.apply(operation), this.casAfter(operation)])).then(
+      (results) => packet.map((operation, index) => operation.succeed(...results[index])),
       (error) => packet.map((operation) => operation.fail(error)),
     )
+  }
+
+  private casAfter({ verb, key }: Operation) {
+    const isTold = this.tellsCas && (verb === 'add' || verb === 'cas')
+    return isTold ? this.server.apply(new Operation('get', key))?.cas : undefined
   }
 
   private apply(operation: Operation) {
