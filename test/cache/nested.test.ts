@@ -155,10 +155,10 @@ onEachStore('nested', (start) => {
       expect(results.map(({ reason }) => reason.code)).toEqual(Array(2).fill('FST_DOGPILE_CYCLE'))
     })
 
-    test('without nested, fails after three times generationTime', async () => {
+    test('without nested, stops generating after three times generationTime, and fails at maxWait', async () => {
       let runs = 0
-      const get = cycleIn(await start(), { generationTime: '100ms', maxWait: 60 }, () => void runs++)
-      await expect(get('a')).rejects.toMatchObject({ code: 'FST_DOGPILE_GENERATION_TIMEOUT' })
+      const get = cycleIn(await start(), { generationTime: '100ms', maxWait: '500ms' }, () => void runs++)
+      await expect(get('a')).rejects.toMatchObject({ code: 'FST_DOGPILE_WAIT_TIMEOUT' })
       expect(runs).toBeLessThanOrEqual(6)
     })
   })

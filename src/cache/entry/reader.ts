@@ -19,6 +19,8 @@ export interface View<T = unknown> {
   /** Undefined if there is no valid one. */
   readonly head: StoredHead | undefined
   readonly copy: Copy<T> | undefined
+  /** The id of a head that is there, but invalidated. */
+  readonly voidHeadId?: string | undefined
 }
 
 /** Who reads. */
@@ -74,7 +76,7 @@ export class Reader {
       if (known && !known.head) await server.changes.checkIfMissing()
       const standing = head && (this.standingAtOnce(server, head, snapshot) ?? (await this.readRest(server, head)))
       if (!head || standing === 'void')
-        return { place, snapshot, head: undefined, copy: this.unshared(place, snapshot, now) }
+        return { place, snapshot, head: undefined, copy: this.unshared(place, snapshot, now), voidHeadId: head?.id }
 
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, this.context.names, head)

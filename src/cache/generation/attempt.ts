@@ -8,7 +8,7 @@ import { isAbort, type Product, type Result, saysNoValue } from '../job'
 import type { Parts } from '../parts'
 import { claim, type Refusal } from './claim'
 import type { Fence } from './fence'
-import type { Failure, Flight, Outcome } from './flight'
+import type { Failure, Flight } from './flight'
 import { COOLING_TIME, Lock } from './lock'
 import { Run } from './run'
 import { Slot } from './slot'
@@ -21,7 +21,7 @@ export type AttemptEnd<T> = Result<T> | 'lost' | 'changed' | { readonly outcome:
 const COOLING_RECHECK = 100
 /**
  * The generator of A asks for B, and that of B for A. Each time one runs out of time, the call inside it takes over and
- * asks again. So the last of this many in a row fails its waiters.
+ * asks again. So the waiters of the last of this many in a row don't take over: they wait for a late result.
  */
 const MOST_TIMEOUTS = 3
 
@@ -74,9 +74,10 @@ export class Attempt<T> {
       return 'lost'
     } finally {
       this.stopGenerating()
-      const needsNoRelease =
-        fence === 'held' || flight.state === 'cooling' || (flight.state === 'over' && !this.lock?.mayBeHeld)
-      if (!needsNoRelease) await this.letGo('free')
+      if (fence !== 'held' && flight.state !== 'cooling') {
+        if (this.lock?.mayBeHeld) await this.lock.release('free')
+        flight.end()
+      }
       parts.underWay.delete(flight)
     }
   }
@@ -165,7 +166,7 @@ export class Attempt<T> {
 
   private begin(fence: Fence | undefined): Run<T> {
     const { caller, view } = this
-    const { context, reader, nesting, underWay } = this.parts
+    const { context, reader, nesting } = this.parts
     const { policy, subject } = caller.job
     // The store has just confirmed the old value. Without it, the news must not have voided that.
     const previous = fence?.head.times || reader.offline(view.place).copy === view.copy ? view.copy : undefined
@@ -176,11 +177,9 @@ export class Attempt<T> {
     caller.miss()
     // The caller stays with its own generator, whose result is still stored if it comes first.
     this.cancelDeadline = context.runtime.after(policy.generationTime, () => {
-      const [error, timeouts] = [new GenerationTimeout(policy.generationTime), caller.timeouts + 1]
-      run.abort(error)
+      run.abort(new GenerationTimeout(policy.generationTime))
       this.stopGenerating()
-      const outcome = timeouts < MOST_TIMEOUTS ? { timeouts } : { failure: { error } }
-      void this.letGo('overdue', outcome).then(() => underWay.delete(this.flight))
+      void this.giveWay(caller.timeouts + 1)
     })
     return run
   }
@@ -219,9 +218,13 @@ export class Attempt<T> {
     this.slot?.free()
   }
 
-  private async letGo(as: 'free' | 'overdue', outcome?: Outcome): Promise<void> {
-    if (this.lock?.mayBeHeld) await this.lock.release(as)
-    this.flight.end(outcome)
+  /** The generation has run out of time, as the last of so many in a row. */
+  private async giveWay(timeouts: number): Promise<void> {
+    const { flight, lock } = this
+    if (timeouts >= MOST_TIMEOUTS) flight.linger()
+    if (lock?.mayBeHeld) await lock.release('overdue')
+    if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
+    this.parts.underWay.delete(flight)
   }
 
   private track<Step>(step: Promise<Step>): Promise<Step> {

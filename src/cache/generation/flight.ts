@@ -41,9 +41,10 @@ export interface OwnGeneration {
  * - `locking`: its first caller is trying for the lock.
  * - `generating`: this process generates.
  * - `watching`: another process has the lock.
+ * - `lingering`: its generation is overdue. Those who were waiting still do, and later callers start another.
  * - `cooling`: a generation has just failed. Callers with an old value use that, and start no other.
  */
-type State = 'queued' | 'locking' | 'generating' | 'watching' | 'cooling' | 'over'
+type State = 'queued' | 'locking' | 'generating' | 'watching' | 'lingering' | 'cooling' | 'over'
 
 const POLL_INTERVAL = 25
 
@@ -70,7 +71,7 @@ export class Flight {
   ) {
     this.place = view.place
     this.isCold = view.head === undefined
-    this.voidHeadId = this.isCold ? view.snapshot?.head(undefined)?.id : undefined
+    this.voidHeadId = view.voidHeadId
   }
 
   get state(): State {
@@ -88,7 +89,7 @@ export class Flight {
    */
   concerns({ place, snapshot, head }: View): boolean {
     const { generation } = this
-    if (place.server !== this.place.server) return false
+    if (place.server !== this.place.server || this.current === 'lingering') return false
     if (head) return head.id === this.headId
     if (!generation) return !snapshot || (this.isCold && (this.current === 'locking' || this.current === 'queued'))
     return (!snapshot || !generation.isFenced) && !generation.isInvalidated()
@@ -101,7 +102,10 @@ export class Flight {
       this.waiters.add(wake)
       this.pollLater()
     }
-    return () => this.waiters?.delete(wake)
+    return () => {
+      this.waiters?.delete(wake)
+      this.endIfDeserted()
+    }
   }
 
   queues(isQueued: boolean): void {
@@ -121,6 +125,12 @@ export class Flight {
     this.pollLater()
   }
 
+  linger(): void {
+    if (this.current === 'over') return
+    this.current = 'lingering'
+    this.endIfDeserted()
+  }
+
   /** Wakes the waiters, but stays listed for a while. */
   cool(milliseconds: number, outcome: Outcome = {}, then?: () => Promise<void> | undefined): void {
     if (this.current === 'over') return
@@ -138,6 +148,11 @@ export class Flight {
     this.cancelCooling?.()
     this.unlist(this)
     this.wake(outcome)
+  }
+
+  /** An overdue generation may never end. */
+  private endIfDeserted(): void {
+    if (this.current === 'lingering' && !this.waiters?.size) this.end()
   }
 
   /** One poll serves all waiters. None is made before the claim is answered. */
@@ -164,6 +179,7 @@ export class Flight {
     if (isWatching && (stateIn(lock) !== 'held' || head?.id !== headId)) this.end()
     // A pauses, and we take its lock over. A wakes and stores its value first. Our waiters are to have that one now.
     else if (head?.kind === 'stored' && head.id !== headId && head.id !== this.voidHeadId) this.wake({})
+    this.endIfDeserted()
   }
 
   private wake(outcome: Outcome): void {
