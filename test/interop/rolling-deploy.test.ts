@@ -113,6 +113,15 @@ describe.each(['binary', 'text'])('beside the last release, in the %s protocol',
     expect(source.loads).toBeLessThanOrEqual(2)
   })
 
+  test('the old one opens a response that the new one stored', async () => {
+    stopClock()
+    const { old, new: next } = await deploy(protocol)
+    next.get('/page', { config: { cache: { ttl: Infinity } } }, async () => 'page')
+    old.get('/page', { config: { cache: { ttl: Infinity } } }, unreachable)
+    await next.inject('/page')
+    expect(await old.inject('/page')).toMatchObject({ body: 'page', headers: { age: '0' } })
+  })
+
   test("the new one's set wins in the old one", async () => {
     stopClock()
     const { old, new: next } = await deploy(protocol)

@@ -54,7 +54,7 @@ export class Audience {
     const known = old?.terms.vary ?? route.notes.lastVary.get(route.id()) ?? []
     const vary = known.length > 0 ? known : names
     if (vary.length === 0 || place.isVariant) return { body: undefined, use: 'withhold' }
-    const body = NO_RESPONSE.serialize({ vary, variant: this.variant(vary), age: 0, tags: [], isSignpost: true })
+    const body = NO_RESPONSE.serialize({ vary, variant: this.variant(vary), tags: [], isSignpost: true })
     return { ...outlivingVariants(route, { use: 'withhold', ttl: 0, staleTtl: 0, staleIfError: 0 }), body }
   }
 
@@ -64,7 +64,7 @@ export class Audience {
     this.place.failedWith(error, [...new Set([...known, ...names])].sort(), this.asked)
   }
 
-  private variant(names: readonly string[]): string {
-    return names.length === 0 ? '' : digest(variantOf(this.route, this.request, names, this.asked))
+  private variant(names: readonly string[]): string | undefined {
+    return names.length === 0 ? undefined : digest(variantOf(this.route, this.request, names, this.asked))
   }
 }

@@ -156,7 +156,7 @@ export class Draft {
     this.generation.addTags(tags)
     const names = audience.varyNames(this.headers, headers)
     route.notes.lastVary.set(route.id(), names)
-    const body = response.serialize(merged(audience.termsFor(names, status), { age, tags }))
+    const body = response.serialize(merged(audience.termsFor(names, status), { age: age || undefined, tags }))
     return merged(names.length > 0 && !place.isVariant ? outlivingVariants(route, lifetime) : lifetime, { body })
   }
 

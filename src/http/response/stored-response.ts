@@ -21,10 +21,10 @@ export interface Head extends HeaderChanges {
 export interface Terms {
   /** The request headers that the response varies by. */
   readonly vary: readonly string[]
-  /** A digest of their values in the generating request: they may be secrets. */
-  readonly variant: string
-  /** How old it was when it was generated, in milliseconds. */
-  readonly age: number
+  /** If there are any, a digest of their values in the generating request: they may be secrets. */
+  readonly variant?: string | undefined
+  /** How old it was when it was generated, in milliseconds. Left out for 0. */
+  readonly age?: number | undefined
   /** From `reply.cacheTags`, for when a 304 renews the response without naming them again. */
   readonly tags: readonly string[]
   /** For a redirect that answers one URL: it was made behind another URL's. */
