@@ -17,7 +17,8 @@ describe('enabled: false', () => {
       ...['/route', '/reply'].map(async (url) => (await app.inject(url)).json()),
     ]
     expect(new Set(await Promise.all([...ask(), ...ask()])).size).toBe(10)
-    expect((await app.inject('/route')).headers['cache-status']).toContain('detail=disabled')
+    for (const url of ['/route', '/reply'])
+      expect((await app.inject(url)).headers['cache-status']).toBe('dogpile; fwd=bypass; detail=disabled')
 
     const { smartCache } = app
     await Promise.all([

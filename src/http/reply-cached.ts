@@ -7,7 +7,7 @@ import { weakTag } from './digest'
 import { firstOnSend, onSendCount } from './fastify/internals'
 import { answeredElsewhere } from './generation/held-reply'
 import { GeneratorWatch } from './generator-watch'
-import { addCacheStatus, describeResult, forwarded, setAge } from './protocol/cache-status'
+import { addCacheStatus, bypassed, describeResult, forwarded, setAge } from './protocol/cache-status'
 import { isConditional } from './protocol/conditional'
 import { tagsOf } from './reply-tags'
 import { judgeAfterHooks } from './response/not-modified'
@@ -47,7 +47,7 @@ export function replyCached(
     }
     if (answeredElsewhere(this)) return this
     if (result?.entry) {
-      describe(this, result, result.entry)
+      describe(this, result, result.entry, cache.isEnabled)
       const value = values.valueIn(result)
       return watch.answer(() => this.send(value))
     }
@@ -58,10 +58,15 @@ export function replyCached(
   }
 }
 
-function describe(reply: FastifyReply, result: Result<StoredValue>, entry: Entry<StoredValue>): void {
+function describe(
+  reply: FastifyReply,
+  result: Result<StoredValue>,
+  entry: Entry<StoredValue>,
+  isEnabled: boolean,
+): void {
   const { request } = reply
   const now = Date.now()
-  addCacheStatus(reply, describeResult(result, now))
+  addCacheStatus(reply, isEnabled ? describeResult(result, now) : bypassed('disabled'))
   if (result.outcome !== 'generated') {
     setAge(reply, entry, now)
     stateLifetimeLast(reply, undefined, onSendCount(request) > 0)

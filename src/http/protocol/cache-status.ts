@@ -24,6 +24,10 @@ export function holdCacheStatus(reply: FastifyReply, parameters: string): void {
   reply.header('cache-status', value)
 }
 
+export function bypassed(reason: string): string {
+  return `fwd=bypass; detail=${reason}`
+}
+
 export function forwarded(hadOld: boolean, variant: boolean): string {
   return hadOld ? 'fwd=stale' : variant ? 'fwd=vary-miss' : 'fwd=uri-miss'
 }

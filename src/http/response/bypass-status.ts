@@ -1,13 +1,13 @@
 import type { FastifyReply } from 'fastify'
 import { firstOnSend } from '../fastify/internals'
 import { isWebResponse, unwrap } from '../generation/payload'
-import { addCacheStatus, holdCacheStatus } from '../protocol/cache-status'
+import { addCacheStatus, bypassed, holdCacheStatus } from '../protocol/cache-status'
 
 const awaited = new WeakMap<FastifyReply, string>()
 
 /** Gives a bypassed request its `Cache-Status`, after any that its handler passes on from an upstream. */
 export function labelBypass(reply: FastifyReply, reason: string): void {
-  const parameters = `fwd=bypass; detail=${reason}`
+  const parameters = bypassed(reason)
   // Now too, as `callNotFound` leaves the route's hooks behind.
   holdCacheStatus(reply, parameters)
   awaited.set(reply, parameters)
