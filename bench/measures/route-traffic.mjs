@@ -1,4 +1,4 @@
-import { startApp, TRAFFIC } from '../support/contenders.mjs'
+import { CEILING, startApp, TRAFFIC } from '../support/contenders.mjs'
 import { freeSource } from '../support/data.mjs'
 import { expectItem } from '../support/http.mjs'
 import { MIXES, streamOf } from '../support/mixes.mjs'
@@ -18,7 +18,7 @@ function play(mix, rounds) {
     const calls = await own(saveCalls(streamOf(mix)(1.25 * ROUND * (rounds + 2))))
     const source = freeSource(mix.bytes)
     const loads = {}
-    for (const contender of TRAFFIC) {
+    for (const contender of [...TRAFFIC, CEILING]) {
       const { port } = await startApp(own, contender, { ...stores, bytes: mix.bytes, isFree: true })
       loads[contender] = wrkOn(port, calls, {}, ROUND)
       // With the round that `takeTurns` gives each first, that is 40,000 calls to warm up.

@@ -1,4 +1,4 @@
-import { TRAFFIC, TRAFFIC_PEERS } from './contenders.mjs'
+import { TRAFFIC_PEERS } from './contenders.mjs'
 import { bestOf, median, quantile, ratios } from './rounds.mjs'
 
 export const figure = (number, digits = 0) =>
@@ -29,6 +29,7 @@ export function printRates(title, [unit, comparison], samples, baseline) {
 export function printMixes(title, byMix) {
   const cell = (samples, name) =>
     `${figure(median(samples[name]))}: ${withSpread(ratios(samples[name], bestOf(samples, TRAFFIC_PEERS)), 2)}`
-  const rows = TRAFFIC.map((name) => [name, ...Object.values(byMix).map((samples) => cell(samples, name))])
+  const columns = Object.values(byMix)
+  const rows = Object.keys(columns[0]).map((name) => [name, ...columns.map((samples) => cell(samples, name))])
   printTable(title, ['', ...Object.keys(byMix)], rows)
 }

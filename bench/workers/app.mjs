@@ -41,6 +41,7 @@ export default async function start(options) {
   if (contender === CEILING) {
     const ready = []
     serve(async (id) => (ready[id] ??= Buffer.from(await generate(id))))
+    onWrite((id) => (ready[id] = undefined))
   } else if (isOurs(contender)) {
     serve(generate, { cache: { ttl, background, ...(gzipBy === 'encodings' && { encodings: ['gzip'] }) } })
     onWrite((id) => app.smartCache.purge(`/items/${id}`))
