@@ -33,7 +33,7 @@ export interface SmartCache {
   stats(): CacheStats
   on<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
   off<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
-  /** Undefined on the in-process store. */
+  /** Undefined on Redis and on the in-process store. */
   readonly client: MemcachedClient | undefined
 }
 

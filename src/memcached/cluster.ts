@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import { Clock } from './clock'
+import { DeadlineClock } from '../base/deadline-clock'
 import type { Command } from './command'
 import { Discovery } from './discovery'
 import { MemcachedError } from './errors'
@@ -24,7 +24,7 @@ export class Cluster implements PlacementView {
   readonly tally: Tally = emptyTally()
   readonly discovery: Discovery | undefined
   readonly #settings: Settings
-  readonly #clock: Clock
+  readonly #clock: DeadlineClock
   /** Those who came before discovery's first list. */
   readonly #waiters = new Queue<Waiter>()
   /** Servers that are off the list, and still finishing their commands. */
@@ -36,7 +36,7 @@ export class Cluster implements PlacementView {
 
   constructor(settings: Settings) {
     this.#settings = settings
-    this.#clock = new Clock(Math.min(settings.timeout, settings.connectTimeout))
+    this.#clock = new DeadlineClock(Math.min(settings.timeout, settings.connectTimeout))
     const { servers, discovery } = settings
     if (servers) this.setServers(servers)
     this.discovery = discovery && new Discovery(discovery, settings, this.#clock, (list) => this.setServers(list))

@@ -34,7 +34,7 @@ export class Command {
   target: Buffer | undefined = undefined
   /** Its value is soon copied or let go, so it may share a large block of memory with others. */
   isShortLived = false
-  /** On the client's `Clock`; 0 until the command is first queued. */
+  /** On the client's `DeadlineClock`; 0 until the command is first queued. */
   deadline = 0
   retries = 0
   /** It may outlast its deadline while the connection is hard at work on what came before it. */

@@ -1,6 +1,6 @@
+import type { DeadlineClock } from '../base/deadline-clock'
 import { real } from '../base/runtime'
 import { backoff } from './backoff'
-import type { Clock } from './clock'
 import { type ClusterConfig, parseClusterConfig } from './cluster-config'
 import { type MemcachedError, NotUnderstood } from './errors'
 import type { Settings } from './options'
@@ -36,7 +36,7 @@ export class Discovery {
   constructor(
     { endpoint, interval }: NonNullable<Settings['discovery']>,
     settings: Settings,
-    clock: Clock,
+    clock: DeadlineClock,
     onList: (entries: ServerEntry[]) => void,
   ) {
     const endpointSettings: Settings = {

@@ -1,5 +1,5 @@
+import type { DeadlineClock } from '../base/deadline-clock'
 import { real } from '../base/runtime'
-import type { Clock } from './clock'
 import type { ProtocolName } from './codec/protocols'
 import { Command, type ServerVerb } from './command'
 import { countWithInitial } from './counter'
@@ -15,14 +15,14 @@ export class Server {
   readonly address: string
   readonly pool: Pool
   readonly #settings: Settings
-  readonly #clock: Clock
+  readonly #clock: DeadlineClock
   readonly #queue = new Queue<Command>()
   #scheduled: NodeJS.Immediate | undefined
   /** Shared by the commands of one turn, which saves each a look at the clock. */
   #turnDeadline = 0
   #ending: { error: MemcachedError; done: Promise<void>; onDrained(): void } | undefined
 
-  constructor(endpoint: Endpoint, settings: Settings, clock: Clock, tally: Tally) {
+  constructor(endpoint: Endpoint, settings: Settings, clock: DeadlineClock, tally: Tally) {
     this.address = endpoint.address
     this.#settings = settings
     this.#clock = clock

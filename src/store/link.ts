@@ -14,7 +14,7 @@ const MOST_SUSPECTS = 8
 const REFUSAL_LOG_INTERVAL = 60_000
 
 /** How an outage ends. */
-export interface Recovery {
+interface Recovery {
   /** Resolves once the shard has answered, and has been told what it missed. */
   probe(): Promise<unknown>
   onBack(): void

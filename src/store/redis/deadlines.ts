@@ -1,4 +1,4 @@
-import { Clock } from '../../memcached/clock'
+import { DeadlineClock } from '../../base/deadline-clock'
 
 type Fail = (error: Error) => void
 
@@ -7,12 +7,12 @@ type Fail = (error: Error) => void
  * became the oldest: calls that queue behind others that are being answered are no sign of an outage.
  */
 export class Deadlines {
-  private readonly clock: Clock
+  private readonly clock: DeadlineClock
   private readonly waiting: Fail[] = []
   private giveUpAt = 0
 
   constructor(private readonly timeout: number) {
-    this.clock = new Clock(timeout)
+    this.clock = new DeadlineClock(timeout)
   }
 
   within<T>(call: Promise<T>): Promise<T> {

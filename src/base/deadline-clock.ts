@@ -1,4 +1,4 @@
-import { real } from '../base/runtime'
+import { real } from './runtime'
 
 /** Fails whatever is overdue at `now`, and tells whether anything is still waiting. */
 type Watcher = (now: number) => boolean
@@ -7,7 +7,7 @@ type Watcher = (now: number) => boolean
  * The time that deadlines are set in. It all but stands still while the event loop is blocked, since no reply can be
  * read then, and a busy process must not take itself for a dead server. One timer serves all commands, while there are any.
  */
-export class Clock {
+export class DeadlineClock {
   readonly #tick: number
   readonly #watchers = new Set<Watcher>()
   #timer: NodeJS.Timeout | undefined
