@@ -2,14 +2,16 @@ import { availableParallelism } from 'node:os'
 import { defineConfig } from 'vitest/config'
 
 const limits = { testTimeout: 30_000, hookTimeout: 60_000 }
-/** They sit out leases and time-outs, start many processes, or run thousands of histories. */
+/** They sit out leases and time-outs, start many processes, flood a server, or run thousands of histories. */
 const SLOW = [
-  'fleet/{clocks,closing,cut-connections,failures,memory,outage,outage-invalidation,stuck-lock}',
-  'http/{background,ecosystem,newer-fastify}',
+  'cache/limits',
+  'fleet/{clocks,closing,cut-connections,failures,frozen-traffic,invalidation-race,little-room,memory,missed}',
+  'fleet/{outage,outage-invalidation,pause,stuck-lock}',
+  'http/{background,differential,ecosystem,newer-fastify,stream-room}',
   'memcached/{commands,deadlines,discovery}',
   'package/types',
-  'servers/{forgotten-connection,settings}',
   'simulation/sabotage',
+  'store/{forgotten-connection,settings}',
 ].map((names) => `test/${names}.test.ts`)
 
 export default defineConfig({

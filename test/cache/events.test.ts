@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest'
 import { freePort } from '../support/memcached'
-import { startApp, stopClock, unreachable } from '../support/stores'
+import { fail, startApp, stopClock, unreachable } from '../support/stores'
 import { until } from '../support/until'
 
 function record(app, names) {
@@ -46,7 +46,7 @@ test('a store error names its key and server', async () => {
 
 test('a listener that throws or rejects harms no call and no other listener', async () => {
   const app = await startApp({ servers: 'memory' })
-  app.smartCache.on('miss', unreachable).on('miss', async () => unreachable())
+  app.smartCache.on('miss', fail).on('miss', async () => fail())
   const seen = record(app, ['miss'])
   expect(await app.smartGet('k', () => 'v')).toBe('v')
   expect(seen).toHaveLength(1)

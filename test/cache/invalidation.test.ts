@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest'
-import { manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
+import { fail, manualGenerator, onEachStore, stopClock, unreachable, waiting } from '../support/stores'
 
 const policy = { ttl: 60, tags: ['t', 'u'] }
 const ways = [
@@ -74,7 +74,7 @@ onEachStore('promise 3, invalidation wins', (start) => {
       await app.smartGet('k', policy, () => 'old')
       await invalidate(app)
       await invalidate(app, { soft: true })
-      await expect(app.smartGet('k', policy, unreachable)).rejects.toThrow('should not have run')
+      await expect(app.smartGet('k', policy, fail)).rejects.toThrow('It failed')
     })
   })
 

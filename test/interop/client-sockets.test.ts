@@ -3,7 +3,7 @@ import { expect, test } from 'vitest'
 import { clientFor, ownMemcached, PROTOCOLS, textOf } from '../memcached/support/clients'
 import { scratch } from '../support/scratch'
 import { until } from '../support/until'
-import { run } from './client/programs'
+import { run } from './support/programs'
 
 test.each(PROTOCOLS)('a unix socket carries %s', async (protocol) => {
   const path = scratch()('memcached.sock')

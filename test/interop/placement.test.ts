@@ -1,7 +1,7 @@
 import memjs from 'memjs'
 import { expect, onTestFinished, test } from 'vitest'
 import { clientFor, keysUpTo, ownMemcacheds } from '../memcached/support/clients'
-import { startTwemproxy } from './client/programs'
+import { startTwemproxy } from './support/programs'
 
 const keys = [...keysUpTo(3000), 'clé', '鍵:🔑']
 

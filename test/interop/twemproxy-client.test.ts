@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto'
 import { expect, test } from 'vitest'
 import { clientFor, codeOf, keysUpTo, ownMemcacheds, textOf } from '../memcached/support/clients'
-import { startTwemproxy } from './client/programs'
+import { startTwemproxy } from './support/programs'
 
 async function proxied(options) {
   const backends = await ownMemcacheds(3)

@@ -4,7 +4,7 @@ import dogpile from '../../src/plugin'
 import { keysUpTo, ownMemcacheds } from '../memcached/support/clients'
 import { startFleet } from '../support/fleet'
 import { gate, until } from '../support/until'
-import { startTwemproxy } from './client/programs'
+import { startTwemproxy } from './support/programs'
 
 /** The proxy spreads an entry, its lock, its chunks and its tags over three servers as it likes. */
 async function proxiedOptions() {

@@ -3,7 +3,7 @@ import { sharing, startApps } from '../fleet/support/apps'
 import { FROZEN, KILLED, serverLog } from '../fleet/support/outages'
 import { keysUpTo, ownMemcacheds } from '../memcached/support/clients'
 import { until } from '../support/until'
-import { startTwemproxy } from './client/programs'
+import { startTwemproxy } from './support/programs'
 
 // The change log lies on one backend, and matters to every key: so each of the three fails in turn.
 describe.each([0, 1, 2])('promise 5, an outage is no stampede: backend %i of three behind twemproxy', (index) => {

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto'
 import Fastify from 'fastify'
-import { afterAll, beforeAll, describe, onTestFinished, vi } from 'vitest'
+import { afterAll, beforeAll, describe, expect, onTestFinished, vi } from 'vitest'
 import dogpile from '../../src/plugin'
 import { startMemcached } from './memcached'
 import { gate, until } from './until'
@@ -66,7 +66,13 @@ export function manualGenerator() {
 export const waiting = (app, count = 1) => until(() => app.smartCache.stats().waits >= count, { every: 1 })
 
 /** Proves that there is a value, but not that it is fresh: a stale one stands in for this failure too. */
+export const fail = () => {
+  throw new Error('It failed')
+}
+
+/** Fails the test even where an old value stands in for its error. */
 export const unreachable = () => {
+  expect.soft('a generator that ran').toBe('a hit')
   throw new Error('This generator should not have run')
 }
 

@@ -3,7 +3,7 @@ import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import { describe, expect, test, vi } from 'vitest'
 import { deserialize, serialize } from '../../src/values/serializer'
-import { startApp, unreachable, useMemcached } from '../support/stores'
+import { fail, startApp, unreachable, useMemcached } from '../support/stores'
 
 function roundTrip(value) {
   const { body, twin } = serialize(value, undefined)
@@ -78,8 +78,8 @@ test.each([
   [{ query: new URLSearchParams('a=1') }, 'value.query: it is a URLSearchParams'],
   [[new Map().values()], 'value[0]: it is a Map Iterator'],
   [new Map([['a', () => {}]]), 'value.get(a): it is a function'],
-  [{ user: { toJSON: unreachable } }, 'value.user: reading it threw'],
-  [[Object.defineProperty({}, 'name', { enumerable: true, get: unreachable })], 'value[0].name: reading it threw'],
+  [{ user: { toJSON: fail } }, 'value.user: reading it threw'],
+  [[Object.defineProperty({}, 'name', { enumerable: true, get: fail })], 'value[0].name: reading it threw'],
   [circular, 'value.list[0]: it contains itself'],
   [Array.from({ length: 2000 }).reduce((inner) => ({ inner }), {}), 'nested deeper'],
 ])('what cannot be stored is refused by name (%#)', (value, message) => {
@@ -113,7 +113,7 @@ describe('a custom serializer', () => {
     expect([await app.smartGet('k', () => 'json'), await app.smartGet('k', unreachable)]).toEqual(['json', 'json'])
   })
 
-  test.each([unreachable, vi.fn(() => 'a string')])('that fails is a coded error (%#)', async (serialize) => {
+  test.each([fail, vi.fn(() => 'a string')])('that fails is a coded error (%#)', async (serialize) => {
     const app = await startApp({ servers: 'memory', serializer: { ...v8, serialize } })
     await expect(app.smartGet('k', () => 1)).rejects.toMatchObject({ code: 'FST_DOGPILE_UNSERIALIZABLE' })
   })
