@@ -58,7 +58,10 @@ export class Wait {
 
   /** What `flight` ends with for this caller. Nothing, if it has to read the key again. */
   async forFlight(flight: Flight): Promise<Outcome> {
-    const outcome = await this.until((wake) => flight.join(wake))
+    const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
+    let outcome = await this.until(join)
+    // A late result is of no use to a `refresh` that came after its generation began.
+    if (outcome?.timeouts && flight.state === 'lingering' && !this.job.refreshes) outcome = await this.until(join)
     if (!outcome) return this.timedOut()
     this.timeoutsInARow = outcome.timeouts ?? 0
     const isTooEarly = this.job.refreshes && (outcome.began ?? 0) < this.arrival

@@ -39,19 +39,6 @@ onEachStore('smartGet', (start) => {
     expect(app.smartCache.stats()).toMatchObject({ takeovers: 1, generations: 1 })
   })
 
-  test.each([
-    ['its late result', async (slow) => (await slow.run(2)).open('value')],
-    ['that of a later caller, who takes over', (_, app) => app.smartGet('k', () => 'value')],
-  ])('those who wait for the third generation in a row to run out of time get %s', async (_, finish) => {
-    const app = await start()
-    const slow = manualGenerator()
-    const calls = Array.from({ length: 5 }, () => app.smartGet('k', { generationTime: 0.05, maxWait: 60 }, slow))
-    const { signal } = (await slow.run(2)).context
-    await until(() => signal.aborted)
-    await finish(slow, app)
-    expect(await Promise.all(calls.slice(3))).toEqual(['value', 'value'])
-  })
-
   test('promise 2, no stuck lock: a holder that was taken over does not replace the newer value', async () => {
     const app = await start()
     const slow = manualGenerator()

@@ -152,13 +152,12 @@ export class Attempt<T> {
     const result = await this.track(writer.write(run, made))
     this.parts.errors.forget(flight.place)
     flights.noteResult(flight.place, made.entry.kind, result.isShared)
-    if (result.replacedHead) {
-      lock?.discard()
-      // Whoever took over from this generation has waiters too.
-      for (const other of flights.of(flight.place)) if (other.headId === flight.headId) other.end(result)
-    } else {
-      // Waiters who have to read again must not find the lock still held.
-      await lock?.release('free')
+    // Waiters who have to read again must not find the lock still held.
+    if (result.replacedHead) lock?.discard()
+    else await lock?.release('free')
+    // Whoever took over from this generation has waiters too.
+    for (const other of flights.of(flight.place)) {
+      if (other.state === 'lingering' || (result.replacedHead && other.headId === flight.headId)) other.end(result)
     }
     flight.end(result)
     return { outcome: 'generated', entry: result.copy, hadOld, stored: result.isStored, forCaller: product.forCaller }
@@ -221,9 +220,9 @@ export class Attempt<T> {
   /** The generation has run out of time, as the last of so many in a row. */
   private async giveWay(timeouts: number): Promise<void> {
     const { flight, lock } = this
-    if (timeouts >= MOST_TIMEOUTS) flight.linger()
     if (lock?.mayBeHeld) await lock.release('overdue')
     if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
+    else flight.linger({ timeouts })
     this.parts.underWay.delete(flight)
   }
 

@@ -41,7 +41,7 @@ export interface OwnGeneration {
  * - `locking`: its first caller is trying for the lock.
  * - `generating`: this process generates.
  * - `watching`: another process has the lock.
- * - `lingering`: its generation is overdue. Those who were waiting still do, and later callers start another.
+ * - `lingering`: its generation is overdue. Those who were waiting leave it to a later caller to take over.
  * - `cooling`: a generation has just failed. Callers with an old value use that, and start no other.
  */
 type State = 'queued' | 'locking' | 'generating' | 'watching' | 'lingering' | 'cooling' | 'over'
@@ -102,10 +102,7 @@ export class Flight {
       this.waiters.add(wake)
       this.pollLater()
     }
-    return () => {
-      this.waiters?.delete(wake)
-      this.endIfDeserted()
-    }
+    return () => this.waiters?.delete(wake)
   }
 
   queues(isQueued: boolean): void {
@@ -125,10 +122,12 @@ export class Flight {
     this.pollLater()
   }
 
-  linger(): void {
+  /** Wakes the waiters, who may join again. It ends with a result, when another takes over, or when nobody waits. */
+  linger(outcome: Outcome): void {
     if (this.current === 'over') return
     this.current = 'lingering'
-    this.endIfDeserted()
+    this.wake(outcome)
+    this.pollLater()
   }
 
   /** Wakes the waiters, but stays listed for a while. */
@@ -150,36 +149,39 @@ export class Flight {
     this.wake(outcome)
   }
 
-  /** An overdue generation may never end. */
-  private endIfDeserted(): void {
-    if (this.current === 'lingering' && !this.waiters?.size) this.end()
+  /** No generation of its own can be counted on to end it. */
+  private get endsByPolling(): boolean {
+    return this.current === 'watching' || this.current === 'lingering'
   }
 
   /** One poll serves all waiters. None is made before the claim is answered. */
   private pollLater(): void {
     const { headId } = this
-    if (this.cancelPoll || headId === undefined || this.current === 'queued' || this.current === 'locking') return
+    if (this.cancelPoll || this.current === 'queued' || this.current === 'locking') return
+    if (headId === undefined && !this.endsByPolling) return
     this.cancelPoll = this.context.runtime.after(POLL_INTERVAL, async () => {
-      if (this.waiters?.size) await this.poll(headId)
-      else if (this.current === 'watching') this.end()
+      if (!this.waiters?.size) {
+        if (this.endsByPolling) this.end()
+      } else if (headId !== undefined) await this.poll(headId)
       this.cancelPoll = undefined
-      if (this.current === 'watching' || this.waiters?.size) this.pollLater()
+      if (this.endsByPolling || this.waiters?.size) this.pollLater()
     })
   }
 
   private async poll(headId: string): Promise<void> {
     const { name, server } = this.place
     const isWatching = this.current === 'watching'
+    const followsLock = isWatching || (this.current === 'lingering' && this.generation?.isFenced)
     const read = server.link.get(name)
-    const locking = isWatching ? server.link.get(this.context.names.lock(headId)) : undefined
+    const locking = followsLock ? server.link.get(this.context.names.lock(headId)) : undefined
     await read.answered
     // The waiters' own reads will meet a failure again, and report it.
     const head = read.error ? undefined : decodeHead(name, read.result?.value)
     const lock = locking?.error ? undefined : locking?.result
-    if (isWatching && (stateIn(lock) !== 'held' || head?.id !== headId)) this.end()
+    const hasLockMoved = isWatching ? stateIn(lock) !== 'held' : lock !== undefined && stateIn(lock) !== 'overdue'
+    if (followsLock && (hasLockMoved || head?.id !== headId)) this.end()
     // A pauses, and we take its lock over. A wakes and stores its value first. Our waiters are to have that one now.
     else if (head?.kind === 'stored' && head.id !== headId && head.id !== this.voidHeadId) this.wake({})
-    this.endIfDeserted()
   }
 
   private wake(outcome: Outcome): void {
