@@ -33,12 +33,13 @@ export function sourcesOf(history: History, { inputs }: Generation): Generation[
 export const isForced = ({ call }: Generation) => call.way !== undefined
 
 /** Whether it may have had to queue for a slot. */
-export function mayQueue(history: History, { node, outer }: Call, span: Span) {
+export function mayQueue(history: History, call: Call, span: Span) {
+  const { node, outer } = call
   const hasEnded = outer !== undefined && history.generations[outer].end < span.end
-  const isBusy = history.generations.some(
-    (each) => each.node === node && overlap({ ...each.call, end: each.end }, span),
+  const others = history.generations.filter(
+    (each) => each.node === node && each.call !== call && overlap({ ...each.call, end: each.end }, span),
   )
-  return history.scenario.maxGenerations !== undefined && (outer === undefined || hasEnded) && isBusy
+  return others.length >= (history.scenario.maxGenerations ?? Infinity) && (outer === undefined || hasEnded)
 }
 
 /** Whether it had begun when `invalidation` was called. One that overlaps a `set` may count as the earlier of the two. */

@@ -35,6 +35,16 @@ function waitsForAnotherServer({ calls, incidents, scenario }: History, call: Ca
   return calls.some((each) => each.batched && each.key === call.key && overlap(each, idle) && isSlowed(each.node, idle))
 }
 
+/** It waited for its process's third generation in a row to run out of time, and so leaves the key to a later caller. */
+function lingers(history: History, call: Call, idle: Span) {
+  const overdue = generationsOf(history, call.key)
+    .filter((each) => each.node === call.node && tenureOf(history, each).end < each.end)
+    .map((each) => tenureOf(history, each))
+  const endingAt = (time?: number) => overdue.find(({ end }) => end <= time && time <= end + PROMPTLY)
+  const third = idle.start > call.start ? endingAt(idle.start) : undefined
+  return endingAt(endingAt(third?.start)?.start) !== undefined
+}
+
 /** Each stretch in which a caller waited with nobody generating, and the crashes that may have left a lock behind. */
 export function* idleWaits(history: History, calls = history.calls) {
   const lapse = history.scenario.times.leaseTime + 2000
@@ -46,7 +56,8 @@ export function* idleWaits(history: History, calls = history.calls) {
         end: idle.end,
       })
       if (incidents.some(({ kind }) => ['pause', 'lag', 'cut', 'late', 'refuse'].includes(kind))) continue
-      if (mayQueue(history, call, idle) || waitsForAnotherServer(history, call, idle)) continue
+      if (mayQueue(history, call, idle) || waitsForAnotherServer(history, call, idle) || lingers(history, call, idle))
+        continue
       yield { call, idle, lapse, crash: incidents.findLast(({ kind }) => kind === 'crash') }
     }
   }

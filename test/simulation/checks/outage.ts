@@ -44,10 +44,14 @@ export const outage: Record<string, Check> = {
         invalidationsIn(history, key, since).some((each) => each.node === node || each.start < first.start) ||
         incidentsIn(history, key, span).some((each) => each.kind === 'lag' && each.node === node)
       if (!isWanted || mayLearn) continue
-      const second = generationsOf(history, key).find(
-        (each) =>
-          each.node === node && each.id > first.id && each.start < span.end && !beganOverdue(each) && !isForced(each),
-      )
+      // A batch locks the key; the key is invalidated; `first` begins. Only then has the batch locked its other keys.
+      const wasVoided = ({ call }) =>
+        call.batched &&
+        invalidationsIn(history, key, { start: call.start, end: first.call.start }).length > 0 &&
+        call.start < first.call.start
+      const second = generationsOf(history, key)
+        .filter((each) => each.node === node && each.id > first.id && each.start < span.end)
+        .find((each) => !beganOverdue(each) && !isForced(each) && !wasVoided(each))
       verify(!second, { first, second })
     }
   },
