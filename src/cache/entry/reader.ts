@@ -1,5 +1,6 @@
 import { BusyMap } from '../../base/busy-map'
 import type { Tick } from '../../base/tick'
+import type { Item } from '../../store/operation'
 import type { Context } from '../context'
 import type { Standing } from '../invalidation/standing'
 import type { TagSet } from '../invalidation/tag-set'
@@ -9,6 +10,7 @@ import { Copy, type Origin } from '../local/copy'
 import type { Place, Server, Servers } from '../servers'
 import { keepChunksWarm, readChunks } from './chunks'
 import { bodyIn, hasTtl, type StoredHead } from './head'
+import { KnownHeads } from './known-heads'
 import { Snapshot } from './snapshot'
 
 /** What a key held at some moment after the caller arrived. Nothing in it was invalidated before then. */
@@ -34,13 +36,16 @@ export interface Asker<T> {
 /** Reads keys from the store, and keeps the local copies in step with what it finds. */
 export class Reader {
   private unsent: Map<string, Promise<View>> | undefined
+  private readonly heads: KnownHeads | undefined
   private readonly loading = new BusyMap<string, Promise<Copy | undefined>>()
 
   constructor(
     private readonly context: Context,
     private readonly servers: Servers,
     private readonly copies: Copies,
-  ) {}
+  ) {
+    this.heads = copies.areKept ? undefined : new KnownHeads()
+  }
 
   /** A read is sent; the key is invalidated; B arrives. B must not have its result, so only unsent reads are shared. */
   read<T>(asker: Asker<T>): Promise<View<T>> {
@@ -53,8 +58,9 @@ export class Reader {
     const shared = this.unsent.get(asker.key) as Promise<View<T>> | undefined
     if (shared) return shared
     const known = this.copies.get<T>(asker.key)
+    const last = known ?? this.heads?.originOf(asker.key)
     // Not in `fetch`: if the job's own `tags` throws, nobody is to share that.
-    const read = this.fetch(asker, known, known?.tags ?? asker.tags())
+    const read = this.fetch(asker, known, this.servers.placeOf(asker.key, last?.place), last?.tags ?? asker.tags())
     this.unsent.set(asker.key, read)
     return read
   }
@@ -64,15 +70,19 @@ export class Reader {
     return { place, snapshot: undefined, head: undefined, copy: this.byTheNews(this.copies.get<T>(place.key), place) }
   }
 
-  private async fetch<T>({ job, key }: Asker<T>, known: Copy<T> | undefined, asked: TagSet): Promise<View<T>> {
+  private async fetch<T>(
+    { job, key }: Asker<T>,
+    known: Copy<T> | undefined,
+    place: Place,
+    asked: TagSet,
+  ): Promise<View<T>> {
     const { runtime } = this.context
-    const place = this.servers.placeOf(key, known?.place)
     const { server } = place
     const now = runtime.now()
     try {
       const snapshot = new Snapshot(place, asked.ids)
       await snapshot.answered
-      const head = snapshot.head(known?.head)
+      const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
       if (known && !known.head) await server.changes.checkIfMissing()
       const standing = head && (this.standingAtOnce(server, head, snapshot) ?? (await this.readRest(server, head)))
       if (!head || standing === 'void')
@@ -87,6 +97,7 @@ export class Reader {
         }
         const tags = asked.sameOrNew(head.tags.map((tag) => tag[0]))
         const origin = { place, head, tags, times: head.times, kind: head.kind }
+        this.heads?.note(origin, snapshot.item as Item)
         copy = head.chunks
           ? await this.load(job, origin, head, snapshot.askedAt)
           : this.copyOf(job, origin, snapshot.askedAt, bodyIn(snapshot.item?.value as Buffer))
