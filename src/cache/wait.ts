@@ -60,8 +60,9 @@ export class Wait {
   async forFlight(flight: Flight): Promise<Outcome> {
     const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
     let outcome = await this.until(join)
-    // A late result is of no use to a `refresh` that came after its generation began.
-    if (outcome?.timeouts && flight.state === 'lingering' && !this.job.refreshes) outcome = await this.until(join)
+    // Who came after the deadline takes over. So does a `refresh`, to which the late result may be of no use.
+    const lingers = flight.state === 'lingering' && outcome?.isGoodFor?.(this.arrival) && !this.job.refreshes
+    if (lingers) outcome = await this.until(join)
     if (!outcome) return this.timedOut()
     this.timeoutsInARow = outcome.timeouts ?? 0
     const isTooEarly = this.job.refreshes && (outcome.began ?? 0) < this.arrival

@@ -1,7 +1,7 @@
+import { once } from 'node:events'
 import { describe, expect, test } from 'vitest'
 import { ownMemcached } from '../memcached/support/clients'
 import { failing, manualGenerator, onEachStore, startApp, useMemcached } from '../support/stores'
-import { until } from '../support/until'
 
 /** Nobody runs out of patience before the test does. */
 const POLICY = { generationTime: '100ms', maxWait: '1h' }
@@ -13,7 +13,7 @@ async function threeOverdue(app, meanwhile = () => {}) {
   const last = app.smartGet('k', POLICY, () => 'its own')
   const { signal } = (await slow.run(2)).context
   const joined = meanwhile()
-  await until(() => signal.aborted)
+  if (!signal.aborted) await once(signal, 'abort')
   return { slow, last, joined }
 }
 

@@ -65,7 +65,6 @@ export function manualGenerator() {
 /** Resolves once `count` callers of `app` have had to wait for another's generation. */
 export const waiting = (app, count = 1) => until(() => app.smartCache.stats().waits >= count, { every: 1 })
 
-/** Proves that there is a value, but not that it is fresh: a stale one stands in for this failure too. */
 export const fail = () => {
   throw new Error('It failed')
 }

@@ -220,9 +220,10 @@ export class Attempt<T> {
   /** The generation has run out of time, as the last of so many in a row. */
   private async giveWay(timeouts: number): Promise<void> {
     const { flight, lock } = this
+    const overdueAt = tick()
     if (lock?.mayBeHeld) await lock.release('overdue')
     if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
-    else flight.linger({ timeouts })
+    else flight.linger({ timeouts, isGoodFor: (arrival) => arrival < overdueAt })
     this.parts.underWay.delete(flight)
   }
 
