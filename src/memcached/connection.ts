@@ -1,5 +1,6 @@
 import { connect, isIP, type OnReadOpts, type Socket } from 'node:net'
 import { type ConnectionOptions, connect as connectTls } from 'node:tls'
+import { Queue } from '../base/queue'
 import { BrokenStream, type Credentials, type Decoder, type Encoder, type Unanswered } from './codec/codec'
 import { Outbox } from './codec/outbox'
 import { PROTOCOLS, type ProtocolName } from './codec/protocols'
@@ -7,7 +8,6 @@ import { Command } from './command'
 import { MemcachedError, type MemcachedErrorCode, NotUnderstood } from './errors'
 import type { Settings } from './options'
 import { Pace } from './pace'
-import { Queue } from './queue'
 import type { Endpoint } from './server-list'
 
 /** Every read lands in one buffer of this size, so that reading allocates nothing. */

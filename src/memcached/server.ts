@@ -1,4 +1,5 @@
 import type { DeadlineClock } from '../base/deadline-clock'
+import { Queue } from '../base/queue'
 import { real } from '../base/runtime'
 import type { ProtocolName } from './codec/protocols'
 import { Command, type ServerVerb } from './command'
@@ -7,7 +8,6 @@ import { MemcachedError, type MemcachedErrorCode } from './errors'
 import type { Settings } from './options'
 import { Pool } from './pool'
 import type { Tally } from './pooled-connection'
-import { Queue } from './queue'
 import type { Endpoint } from './server-list'
 
 /** One server's commands: queued in order, written once per event-loop turn, and failed at their deadline. */

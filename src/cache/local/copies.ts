@@ -1,7 +1,7 @@
-import { LRUCache } from 'lru-cache'
 import type { Job } from '../job'
 import type { Place } from '../servers'
 import type { Copy } from './copy'
+import { CopyMap } from './copy-map'
 
 export interface LocalOptions {
   /** For how many milliseconds after a check a copy is used without another. */
@@ -20,23 +20,16 @@ const MOST_TO_SPARE = 1 / 16
 const BYTES_PER_SIGHTING = 4096
 const MOST_SIGHTINGS = 1 << 20
 
-/**
- * Takes the place of a copy that was dropped. A `Map` keeps each deleted entry in its bucket until it next grows, so a
- * hot key that was deleted a thousand times would take a thousand steps to look up.
- */
-const DROPPED = Symbol('dropped')
-const DROPPED_OVERHEAD = 150
-
-/** The local copies, least recently used first out. Once they are full, a key has to come twice to get in. */
+/** The local copies. Once they are full, a key has to come twice to get in. */
 export class Copies {
   readonly ttl: number
-  private byKey: LRUCache<string, Copy | typeof DROPPED> | undefined
+  private byKey: CopyMap | undefined
   /** The marks of keys that were turned away. Each has one slot, which the next to come takes over. */
   private readonly sightings: Int32Array
 
   constructor({ ttl, maxBytes }: LocalOptions) {
     this.ttl = ttl
-    this.byKey = maxBytes > 0 ? new LRUCache({ maxSize: maxBytes }) : undefined
+    this.byKey = maxBytes > 0 ? new CopyMap(maxBytes) : undefined
     this.sightings = new Int32Array(Math.min(Math.max(maxBytes / BYTES_PER_SIGHTING, 64), MOST_SIGHTINGS))
   }
 
@@ -45,8 +38,7 @@ export class Copies {
   }
 
   get<T>(key: string): Copy<T> | undefined {
-    const copy = this.byKey?.get(key)
-    return copy === DROPPED ? undefined : (copy as Copy<T> | undefined)
+    return this.byKey?.get(key) as Copy<T> | undefined
   }
 
   /** The copy that would answer `job`. Those that only lead to it are not served, so they need no check. */
@@ -64,7 +56,7 @@ export class Copies {
   admits({ key, mark }: Place, size: number): boolean {
     const { byKey, sightings } = this
     if (!byKey) return false
-    if (byKey.calculatedSize + size <= byKey.maxSize || byKey.has(key)) return true
+    if (size <= byKey.room || byKey.has(key)) return true
     const slot = mark % sightings.length
     const wasSeen = sightings[slot] === mark
     sightings[slot] = mark
@@ -73,28 +65,23 @@ export class Copies {
 
   /** True if it fits. */
   keep(copy: Copy): boolean {
-    const { key } = copy.place
-    this.byKey?.set(key, copy, { size: copy.size })
-    return copy.size <= (this.byKey?.maxSize ?? 0)
+    return this.byKey?.set(copy) ?? false
   }
 
   drop(key: string): void {
-    if (this.byKey?.has(key)) this.byKey.set(key, DROPPED, { size: 2 * key.length + DROPPED_OVERHEAD })
+    this.byKey?.drop(key)
   }
 
   /** Counts `bytes` more against a copy. */
   charge(copy: Copy, bytes: number): void {
-    copy.grow(bytes)
-    if (this.byKey?.peek(copy.place.key) !== copy) return
-    this.drop(copy.place.key)
-    this.keep(copy)
+    this.byKey?.grow(copy, bytes)
   }
 
   /** As `charge`, for bytes that the copy can do without. False if it has to. */
   reserve(copy: Copy, bytes: number): boolean {
-    if (this.byKey?.peek(copy.place.key) !== copy) return false
-    const { maxSize } = this.byKey
-    if (bytes > maxSize * MOST_TO_SPARE || copy.size + bytes > maxSize) return false
+    if (this.byKey?.get(copy.place.key) !== copy) return false
+    const { maxBytes } = this.byKey
+    if (bytes > maxBytes * MOST_TO_SPARE || copy.size + bytes > maxBytes) return false
     this.charge(copy, bytes)
     return true
   }

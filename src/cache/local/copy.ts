@@ -45,6 +45,7 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
   /** When its head was last asked for, and when that or the change log was. */
   private readAt = -Infinity
   private checkedAt = -Infinity
+  private wasUsed = false
 
   constructor(origin: Origin, { value, size }: Opened<T>, now: number) {
     this.place = origin.place
@@ -117,7 +118,18 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
   }
 
   expireBy(time: number): void {
-    this.freshUntil = Math.min(this.freshUntil, time)
+    if (time < this.freshUntil) this.freshUntil = time
+  }
+
+  noteUse(): void {
+    this.wasUsed = true
+  }
+
+  /** True if it has been used since this was last called. */
+  forgetUse(): boolean {
+    const { wasUsed } = this
+    this.wasUsed = false
+    return wasUsed
   }
 
   grow(bytes: number): void {
