@@ -61,7 +61,8 @@ export class Wait {
     const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
     let outcome = await this.until(join)
     // Who came after the deadline takes over. So does a `refresh`, to which the late result may be of no use.
-    const lingers = flight.state === 'lingering' && outcome?.isGoodFor?.(this.arrival) && !this.job.refreshes
+    const cameInTime = this.arrival < (outcome?.overdueAt ?? 0)
+    const lingers = cameInTime && flight.state === 'lingering' && !this.job.refreshes
     if (lingers) outcome = await this.until(join)
     if (!outcome) return this.timedOut()
     this.timeoutsInARow = outcome.timeouts ?? 0

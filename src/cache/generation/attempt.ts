@@ -223,7 +223,7 @@ export class Attempt<T> {
     const overdueAt = tick()
     if (lock?.mayBeHeld) await lock.release('overdue')
     if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
-    else flight.linger({ timeouts, isGoodFor: (arrival) => arrival < overdueAt })
+    else flight.linger({ timeouts, overdueAt })
     this.parts.underWay.delete(flight)
   }
 

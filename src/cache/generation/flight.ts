@@ -1,12 +1,13 @@
 import type { Cancel } from '../../base/runtime'
 import type { Tick } from '../../base/tick'
+import type { Item } from '../../store/operation'
 import type { Context } from '../context'
 import { decodeHead } from '../entry/head'
 import type { View } from '../entry/reader'
 import type { Copy } from '../local/copy'
 import type { Place } from '../servers'
 import type { Dependencies } from './inputs'
-import { stateIn } from './lock'
+import { isHeld, isNotTakenOver } from './lock'
 
 export interface Failure {
   readonly error: unknown
@@ -26,6 +27,8 @@ export interface Outcome {
   readonly began?: Tick
   /** It ran out of time, as the last of so many in a row. */
   readonly timeouts?: number
+  /** When it ran out of time, if the flight lingers. */
+  readonly overdueAt?: Tick
 }
 
 /** What a flight has to know of the generation that this process runs for it. */
@@ -154,6 +157,12 @@ export class Flight {
     return this.current === 'watching' || this.current === 'lingering'
   }
 
+  /** What has to stay true of the lock, for a flight that ends when the lock or the head moves on. */
+  private get lastsWhile(): ((lock: Item | undefined) => boolean) | undefined {
+    if (this.current === 'watching') return isHeld
+    return this.current === 'lingering' && this.generation?.isFenced ? isNotTakenOver : undefined
+  }
+
   /** One poll serves all waiters. None is made before the claim is answered. */
   private pollLater(): void {
     const { headId } = this
@@ -170,16 +179,14 @@ export class Flight {
 
   private async poll(headId: string): Promise<void> {
     const { name, server } = this.place
-    const isWatching = this.current === 'watching'
-    const followsLock = isWatching || (this.current === 'lingering' && this.generation?.isFenced)
+    const { lastsWhile } = this
     const read = server.link.get(name)
-    const locking = followsLock ? server.link.get(this.context.names.lock(headId)) : undefined
+    const locking = lastsWhile && server.link.get(this.context.names.lock(headId))
     await read.answered
     // The waiters' own reads will meet a failure again, and report it.
     const head = read.error ? undefined : decodeHead(name, read.result?.value)
     const lock = locking?.error ? undefined : locking?.result
-    const hasLockMoved = isWatching ? stateIn(lock) !== 'held' : lock !== undefined && stateIn(lock) !== 'overdue'
-    if (followsLock && (hasLockMoved || head?.id !== headId)) this.end()
+    if (lastsWhile && !(lastsWhile(lock) && head?.id === headId)) this.end()
     // A pauses, and we take its lock over. A wakes and stores its value first. Our waiters are to have that one now.
     else if (head?.kind === 'stored' && head.id !== headId && head.id !== this.voidHeadId) this.wake({})
   }

@@ -17,9 +17,18 @@ const COOLING_LIFE = 2 * COOLING_TIME
 const RELEASED_LIFE = 10_000
 
 /** Junk is free. */
-export function stateIn(item: Item | undefined): LockState {
+function stateIn(item: Item | undefined): LockState {
   const state = item && /^(held|cooling|overdue) [\w-]{16}$/.exec(item.value.toString('latin1', 0, 32))?.[1]
   return (state as LockState | undefined) ?? 'free'
+}
+
+export function isHeld(item: Item | undefined): boolean {
+  return stateIn(item) === 'held'
+}
+
+/** Of a lock that was let go as `overdue`, and may have expired since. */
+export function isNotTakenOver(item: Item | undefined): boolean {
+  return item === undefined || stateIn(item) === 'overdue'
 }
 
 interface LockTerms {
@@ -52,8 +61,9 @@ export class Lock {
 
   /** It was won from a holder who died or ran out of time. */
   get isTakeover(): boolean {
-    const heldAt = this.wasThere ? undefined : this.terms.seenHeld.get(this.terms.key)
-    return this.wasOverdue || this.runtime.now() - (heldAt ?? -Infinity) < RELEASED_LIFE
+    const { seenHeld, key } = this.terms
+    const heldAt = this.wasThere || seenHeld.size === 0 ? undefined : seenHeld.get(key)
+    return this.wasOverdue || (heldAt !== undefined && this.runtime.now() - heldAt < RELEASED_LIFE)
   }
 
   get mayBeHeld(): boolean {
