@@ -89,7 +89,7 @@ export function encodeHead(name: string, head: Head, body?: Buffer): { head: Sto
   if (body) bytes.set(body, FIELDS_AT + fields.length)
   const checksum = crc32(bytes.subarray(LENGTH_AT)) | 0
   bytes.writeInt32BE(checksum, CRC_AT)
-  return { head: { id, kind, soft, tags, times, chunks, freshUntil, checksum }, bytes }
+  return { head: { id, kind, soft, tags: shared(tags), times, chunks, freshUntil, checksum }, bytes }
 }
 
 /** Undefined for anything but a whole head of this format, written under `name`. */
@@ -104,7 +104,7 @@ export function decodeHead(name: string, bytes: Buffer | undefined): StoredHead 
     id,
     kind,
     soft,
-    tags,
+    tags: shared(tags),
     times: times ? withInfinities(times) : undefined,
     chunks: chunks ?? undefined,
     freshUntil: freshUntil ?? undefined,
@@ -129,13 +129,21 @@ function bodyAt(bytes: Buffer): number {
   return FIELDS_AT + bytes.readUInt32BE(LENGTH_AT)
 }
 
-/** The heads of one turn mostly have the same tags. */
-let lastTags: { readonly tags: TagVersions; readonly text: string } | undefined
+/** Heads mostly have the tags of the one before. Sharing that list saves each copy its room, and each check a cache miss. */
+let lastTags: TagVersions = []
+
+function shared(tags: TagVersions): TagVersions {
+  const isSame =
+    tags.length === lastTags.length &&
+    tags.every((tag, index) => tag[0] === lastTags[index]?.[0] && tag[1] === lastTags[index][1])
+  if (!isSame) lastTags = tags
+  return lastTags
+}
 
 function tagsText(tags: TagVersions): string {
-  if (tags !== lastTags?.tags)
-    lastTags = { tags, text: `[${tags.map(([id, version]) => `["${id}","${version}"]`).join()}],` }
-  return lastTags.text
+  let text = ''
+  for (const tag of tags) text += `${text && ','}["${tag[0]}","${tag[1]}"]`
+  return `[${text}],`
 }
 
 function timesText({ createdAt, took, ttl, life, staleTtl, staleIfError }: Times): string {

@@ -1,17 +1,16 @@
-import { BusyMap } from '../../base/busy-map'
-import type { Tick } from '../../base/tick'
 import type { Item } from '../../store/operation'
 import type { Context } from '../context'
-import type { Standing } from '../invalidation/standing'
 import type { TagSet } from '../invalidation/tag-set'
 import type { Job } from '../job'
-import { type Copies, sizeOf } from '../local/copies'
-import { Copy, type Origin } from '../local/copy'
-import type { Place, Server, Servers } from '../servers'
-import { keepChunksWarm, readChunks } from './chunks'
-import { bodyIn, hasTtl, type StoredHead } from './head'
+import type { Copies } from '../local/copies'
+import type { Copy } from '../local/copy'
+import type { Place, Servers } from '../servers'
+import { keepChunksWarm } from './chunks'
+import { bodyIn, type StoredHead } from './head'
 import { KnownHeads } from './known-heads'
+import { Opener } from './opener'
 import { Snapshot } from './snapshot'
+import { readVerdict, verdictIn } from './verdict'
 
 /** What a key held at some moment after the caller arrived. Nothing in it was invalidated before then. */
 export interface View<T = unknown> {
@@ -22,7 +21,7 @@ export interface View<T = unknown> {
   readonly head: StoredHead | undefined
   readonly copy: Copy<T> | undefined
   /** The id of a head that is there, but invalidated. */
-  readonly voidHeadId?: string | undefined
+  readonly voidHeadId: string | undefined
 }
 
 /** Who reads. */
@@ -37,7 +36,7 @@ export interface Asker<T> {
 export class Reader {
   private unsent: Map<string, Promise<View>> | undefined
   private readonly heads: KnownHeads | undefined
-  private readonly loading = new BusyMap<string, Promise<Copy | undefined>>()
+  private readonly opener: Opener
 
   constructor(
     private readonly context: Context,
@@ -45,6 +44,7 @@ export class Reader {
     private readonly copies: Copies,
   ) {
     this.heads = copies.areKept ? undefined : new KnownHeads()
+    this.opener = new Opener(context, copies)
   }
 
   /** A read is sent; the key is invalidated; B arrives. B must not have its result, so only unsent reads are shared. */
@@ -67,7 +67,7 @@ export class Reader {
 
   /** What this process can tell without the store. */
   offline<T>(place: Place): View<T> {
-    return { place, snapshot: undefined, head: undefined, copy: this.byTheNews(this.copies.get<T>(place.key), place) }
+    return viewOf(place, undefined, undefined, this.byTheNews(this.copies.get<T>(place.key), place))
   }
 
   private async fetch<T>(
@@ -76,60 +76,52 @@ export class Reader {
     place: Place,
     asked: TagSet,
   ): Promise<View<T>> {
-    const { runtime } = this.context
+    const { context } = this
     const { server } = place
-    const now = runtime.now()
+    const now = context.runtime.now()
     try {
       const snapshot = new Snapshot(place, asked.ids)
       await snapshot.answered
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
       if (known && !known.head) await server.changes.checkIfMissing()
-      const standing = head && (this.standingAtOnce(server, head, snapshot) ?? (await this.readRest(server, head)))
-      if (!head || standing === 'void')
-        return { place, snapshot, head: undefined, copy: this.unshared(place, snapshot, now), voidHeadId: head?.id }
+      if (!head) return viewOf(place, snapshot, undefined, this.unshared(place, snapshot, now))
+      const verdict = verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head))
+      if (verdict === 'void') return viewOf(place, snapshot, undefined, this.unshared(place, snapshot, now), head.id)
 
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
-      if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, this.context.names, head)
+      if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
       if (!copy) {
         const unshared = this.unshared<T>(place, snapshot, now)
-        if (!head.times || (unshared && unshared.createdAt >= head.times.createdAt)) {
-          return { place, snapshot, head, copy: unshared }
-        }
-        const tags = asked.sameOrNew(head.tags.map((tag) => tag[0]))
-        const origin = { place, head, tags, times: head.times, kind: head.kind }
-        this.heads?.note(origin, snapshot.item as Item)
-        copy = head.chunks
-          ? await this.load(job, origin, head, snapshot.askedAt)
-          : this.copyOf(job, origin, snapshot.askedAt, bodyIn(snapshot.item?.value as Buffer))
-        if (!copy) return { place, snapshot, head, copy: unshared }
+        const opening = this.open(job, place, asked, snapshot, head, unshared)
+        copy = opening instanceof Promise ? await opening : opening
+        if (!copy) return viewOf(place, snapshot, head, unshared)
       }
       copy.noteValid(snapshot.askedAt, now)
-      const timeLeft = standing === 'stale' || head.soft ? 0 : timeLeftFor(head, server)
-      if (timeLeft !== Infinity) copy.expireBy(runtime.now() + timeLeft)
-      return { place, snapshot, head, copy }
+      copy.expireBy(verdict)
+      return viewOf(place, snapshot, head, copy)
     } catch (error) {
       server.report(error, job.subject)
       return this.offline(place)
     }
   }
 
-  /** Undefined if the snapshot does not settle it. */
-  private standingAtOnce({ link }: Server, head: StoredHead, { tags, bootId }: Snapshot): Standing | undefined {
-    const standing = tags.standingOf(head.tags)
-    // A proxy reads a tag; another process starts it and writes a head; the proxy reads that head, which looks void.
-    if (standing === 'void') return link.isOrdered && bootId === link.bootId ? standing : undefined
-    return needsMarker(head, link.time() !== undefined) ? undefined : standing
-  }
-
-  /** Reads all that `head` depends on. That was written before it, so whatever is missing now has gone. */
-  private async readRest({ link, tags }: Server, head: StoredHead): Promise<Standing> {
-    const marker = needsMarker(head, link.time() !== undefined)
-      ? link.get(this.context.names.marker(head.id))
-      : undefined
-    const reads = tags.read(head.tags.map((tag) => tag[0]))
-    await (marker ?? reads).answered
-    const standing = reads.standingOf(head.tags) ?? 'void'
-    return standing === 'valid' && marker && !marker.result ? 'stale' : standing
+  /** A copy of what `head` holds. None if it holds no value, or one that is no newer than `unshared`. */
+  private open<T>(
+    job: Job<T>,
+    place: Place,
+    asked: TagSet,
+    snapshot: Snapshot,
+    head: StoredHead,
+    unshared: Copy<T> | undefined,
+  ): Copy<T> | undefined | Promise<Copy<T> | undefined> {
+    const { times, kind } = head
+    if (!times || (unshared && unshared.createdAt >= times.createdAt)) return undefined
+    const origin = { place, head, tags: asked.sameOrNew(head.tags), times, kind }
+    const item = snapshot.item as Item
+    this.heads?.note(origin, item)
+    return head.chunks
+      ? this.opener.load(job, origin, snapshot.askedAt, head)
+      : this.opener.open(job, origin, snapshot.askedAt, bodyIn(item.value))
   }
 
   /** The copy that this process made while the store would not take it. Any other that predates the read is dropped. */
@@ -148,42 +140,14 @@ export class Reader {
     if (standing === 'stale') copy?.expireBy(this.context.runtime.now())
     return standing === 'void' ? undefined : copy
   }
-
-  /** One download serves every read that finds the same head meanwhile. */
-  private load<T>(job: Job<T>, origin: Origin, head: StoredHead, askedAt: Tick): Promise<Copy<T> | undefined> {
-    let loading = this.loading.get(head.id) as Promise<Copy<T> | undefined> | undefined
-    if (!loading) {
-      loading = readChunks(origin.place.server.link, this.context.names, head)
-        .then((body) => body && this.copyOf(job, origin, askedAt, body))
-        .finally(() => this.loading.delete(head.id))
-      this.loading.set(head.id, loading)
-    }
-    return loading
-  }
-
-  /** Opens a body, and keeps it unless a later read or write has left a copy meanwhile. */
-  private copyOf<T>(job: Job<T>, origin: Origin, askedAt: Tick, body: Buffer): Copy<T> | undefined {
-    const { copies, context } = this
-    const { place, tags } = origin
-    const size = sizeOf(job, place, tags.ids.length, body)
-    const isKept = (copies.get(place.key)?.validAt ?? 0) <= askedAt && copies.admits(place, size)
-    try {
-      const copy = new Copy(origin, { value: job.open(body, isKept), size }, context.runtime.now())
-      if (isKept) copies.keep(copy)
-      return copy
-    } catch (err) {
-      context.log.warn({ err, ...job.subject }, 'dogpile: a stored value could not be opened; it is a miss')
-      return undefined
-    }
-  }
 }
 
-/** Where writer or reader does not know the server's clock, an item that expires with the ttl has to tell. */
-function needsMarker(head: StoredHead, knowsServerTime: boolean): boolean {
-  return hasTtl(head.kind, head.times) && (head.freshUntil === undefined || !knowsServerTime)
-}
-
-/** The longest that `head` may yet be fresh by the server's clock, which bounds what a wrong one of ours can do. */
-function timeLeftFor({ freshUntil }: StoredHead, { link }: Server): number {
-  return freshUntil === undefined ? Infinity : freshUntil - (link.time()?.earliest ?? -Infinity)
+function viewOf<T>(
+  place: Place,
+  snapshot: Snapshot | undefined,
+  head: StoredHead | undefined,
+  copy: Copy<T> | undefined,
+  voidHeadId?: string,
+): View<T> {
+  return { place, snapshot, head, copy, voidHeadId }
 }

@@ -95,8 +95,9 @@ export class Invalidator {
       drawing.error || drawing.result === undefined ? undefined : journal.write(drawing.result, tagIds, soft),
     )
     // A `set` has just written the plain head, or restarted the versions' tag. Deleting that would undo it.
-    const tags = spares === 'versions' ? tagIds : heads.map(versionsTagOf).concat(tagIds)
-    const keys = (soft || spares === 'plain' ? [] : heads).concat(tags.map((tagId) => this.context.names.tag(tagId)))
+    const tags = spares === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
+    const keys = soft || spares === 'plain' ? [] : heads.slice()
+    for (const tagId of tags) keys.push(this.context.names.tag(tagId))
     for (let first = 0; soft && first < heads.length; first += WINDOW) {
       await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.markStale(name)))
     }
@@ -135,7 +136,7 @@ export class Invalidator {
 }
 
 function marksOf({ heads, tagIds }: Invalidation): Mark[] {
-  return heads.concat(tagIds).map(markOf)
+  return [...heads, ...tagIds].map(markOf)
 }
 
 /** Hands a refusal on as a result. */

@@ -1,3 +1,4 @@
+import type { TagVersions } from '../entry/head'
 import { EVERYTHING, groupIdOf, tagIdOf } from '../entry/names'
 import { withinTagLimit } from '../policy'
 import { type Mark, markOf } from './change-log-format'
@@ -18,13 +19,19 @@ export class TagSet {
 
   static named(groups: readonly string[], tags: readonly string[]): TagSet {
     if (groups.length + tags.length === 0) return TagSet.BARE
-    return new TagSet([EVERYTHING].concat(groups.map(groupIdOf), tags.map(tagIdOf)), 1 + groups.length)
+    const ids = new Array<string>(1 + groups.length + tags.length)
+    let count = 0
+    ids[count++] = EVERYTHING
+    for (const group of groups) ids[count++] = groupIdOf(group)
+    for (const tag of tags) ids[count++] = tagIdOf(tag)
+    return new TagSet(ids, 1 + groups.length)
   }
 
-  /** The set of `ids`: this one, if it is just that. */
-  sameOrNew(ids: readonly string[]): TagSet {
-    const isSame = ids.length === this.ids.length && ids.every((id, index) => id === this.ids[index])
-    return isSame ? this : new TagSet(ids, ids.length)
+  /** The set of a head's `tags`: this one, if it is just that. */
+  sameOrNew(tags: TagVersions): TagSet {
+    if (tags.length === this.ids.length && tags.every((tag, index) => tag[0] === this.ids[index])) return this
+    const ids = tags.map((tag) => tag[0])
+    return new TagSet(ids, ids.length)
   }
 
   /** With one more tag of the plugin's own. */

@@ -11,14 +11,15 @@ export function urlGroups(host: string, url: string): [exact: string, anyQuery: 
 
 export function groupsOf(route: CachedRoute, request: FastifyRequest): string[] {
   const { originalUrl, url } = request
-  const groups = new Set([pathGroup(originForm(originalUrl))])
-  if (url !== originalUrl) groups.add(pathGroup(originForm(url)))
+  const groups = [pathGroup(originForm(originalUrl))]
+  const rewritten = url !== originalUrl && pathGroup(originForm(url))
+  if (rewritten && rewritten !== groups[0]) groups.push(rewritten)
   if (route.followsHeaders) {
     const [exact, anyQuery] = urlGroups(hostOf(request), originForm(originalUrl))
     // `/a?utm=x` may make the entry of `/a`, and then a POST to `/a` has to reach it.
-    groups.add(route.settings.key || route.settings.query || route.ignoredQuery ? anyQuery : exact)
+    groups.push(route.settings.key || route.settings.query || route.ignoredQuery ? anyQuery : exact)
   }
-  return [...groups]
+  return groups
 }
 
 /** A request may name its target in full, as `http://host/path`. */

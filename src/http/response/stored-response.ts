@@ -61,10 +61,14 @@ export class Replayable {
 
   /** One byte of version, four of length, that much JSON, and the body. */
   serialize(terms: Terms): Buffer {
-    const json = Buffer.from(JSON.stringify({ head: this.head, terms }))
-    const prefix = Buffer.alloc(PREFIX_BYTES, VERSION)
-    prefix.writeUInt32BE(json.length, 1)
-    return Buffer.concat([prefix, json, this.body.bytes])
+    const json = JSON.stringify({ head: this.head, terms })
+    const length = Buffer.byteLength(json)
+    const stored = Buffer.allocUnsafe(PREFIX_BYTES + length + this.body.bytes.length)
+    stored[0] = VERSION
+    stored.writeUInt32BE(length, 1)
+    stored.write(json, PREFIX_BYTES)
+    stored.set(this.body.bytes, PREFIX_BYTES + length)
+    return stored
   }
 }
 
