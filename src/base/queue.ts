@@ -7,8 +7,9 @@ export class Queue<T> {
     return this.#items.length - this.#head
   }
 
-  peek(): T | undefined {
-    return this.#items[this.#head]
+  /** The item that has so many `ahead` of it. */
+  peek(ahead = 0): T | undefined {
+    return this.#items[this.#head + ahead]
   }
 
   push(item: T): void {

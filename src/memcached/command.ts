@@ -34,6 +34,10 @@ export class Command {
   target: Buffer | undefined = undefined
   /** Its value is soon copied or let go, so it may share a large block of memory with others. */
   isShortLived = false
+  /** A `get` whose caller waits for the commands behind it too, on a server that is known to be memcached. */
+  mayBeQuiet = false
+  /** It was sent so that a miss gets no reply. The reply to a later command then shows that it missed. */
+  isQuiet = false
   /** On the client's `DeadlineClock`; 0 until the command is first queued. */
   deadline = 0
   retries = 0

@@ -57,7 +57,7 @@ export class Connection {
     this.#settings = settings
     this.#events = events
     const unanswered: Unanswered = {
-      oldest: () => this.#inFlight.peek(),
+      oldest: (skipped) => this.#inFlight.peek(skipped),
       resolve: (result) => this.#answered().resolve(result),
       reject: (code, reason) => this.#answered().reject(this.#error(code, reason)),
     }
@@ -113,7 +113,13 @@ export class Connection {
   send(queue: Queue<Command>, answerBy: number): void {
     this.#giveUpAt ??= answerBy
     if (this.#socket?.writableLength === 0) this.#outbox.reuse()
-    while (queue.length > 0 && this.#outbox.size < WRITE_BYTES) this.#encode(queue.shift() as Command)
+    for (let hasMore = queue.length > 0; hasMore; ) {
+      const command = queue.shift() as Command
+      hasMore = queue.length > 0 && this.#outbox.size + command.value.length < WRITE_BYTES
+      // The last of a write has to be answered: the next may take another connection, or never come.
+      command.isQuiet = command.mayBeQuiet && hasMore
+      this.#encode(command)
+    }
     this.#write()
   }
 

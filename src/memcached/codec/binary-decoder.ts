@@ -7,7 +7,9 @@ import {
   HEADER_BYTES,
   KEY_LENGTH_OFFSET,
   OPAQUE_OFFSET,
+  OPCODE_OFFSET,
   OPCODES,
+  QUIET_GET,
 } from './binary-encoder'
 import {
   BrokenStream,
@@ -22,7 +24,6 @@ import {
 import { ValueReader } from './value-reader'
 
 const REPLY_MAGIC = 0x81
-const OPCODE_OFFSET = 1
 const DATA_TYPE_OFFSET = 5
 const STATUS_OFFSET = 6
 const FLAGS_BYTES = 4
@@ -108,27 +109,40 @@ export class BinaryDecoder implements Decoder {
   }
 
   #begin(): Command {
-    const command = oldestOf(this.#unanswered)
-    const { verb } = command
     const view = this.#headView
+    const skipped = (view.getUint32(OPAQUE_OFFSET) - this.#sequence) >>> 0
+    const command = this.#commandAfter(skipped)
+    const { verb } = command
     const status = view.getUint16(STATUS_OFFSET)
     const keyLength = view.getUint16(KEY_LENGTH_OFFSET)
     const extrasLength = view.getUint8(EXTRAS_LENGTH_OFFSET)
     const isItem = verb === 'get' && status === OK
     const length = view.getUint32(BODY_LENGTH_OFFSET) - extrasLength
     const valid =
-      view.getUint32(OPAQUE_OFFSET) === this.#sequence &&
-      view.getUint8(OPCODE_OFFSET) === OPCODES[verb] &&
+      view.getUint8(OPCODE_OFFSET) === (command.isQuiet ? QUIET_GET : OPCODES[verb]) &&
       view.getUint8(DATA_TYPE_OFFSET) === 0 &&
       (isItem ? extrasLength === FLAGS_BYTES : extrasLength === 0 || extrasLength === FLAGS_BYTES) &&
       (keyLength === 0 || verb === 'stats') &&
       length >= keyLength &&
       (isItem || length <= MAX_MESSAGE_BYTES)
     if (!valid) throw mismatch(command)
+    for (let missed = 0; missed < skipped; missed++) this.#unanswered.resolve(undefined)
+    this.#sequence = (this.#sequence + skipped) >>> 0
     this.#status = status
     this.#keyLength = keyLength
     this.#headLength = HEADER_BYTES + extrasLength
     this.#body.begin(length, isItem ? command : undefined)
+    return command
+  }
+
+  /** Only quiet gets may go without a reply. */
+  #commandAfter(skipped: number): Command {
+    let command = oldestOf(this.#unanswered)
+    for (let ahead = 1; ahead <= skipped; ahead++) {
+      const next = this.#unanswered.oldest(ahead)
+      if (!command.isQuiet || !next) throw mismatch(command)
+      command = next
+    }
     return command
   }
 

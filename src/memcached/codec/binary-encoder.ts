@@ -4,6 +4,7 @@ import type { Encoder } from './codec'
 import type { Outbox } from './outbox'
 
 export const HEADER_BYTES = 24
+export const OPCODE_OFFSET = 1
 export const KEY_LENGTH_OFFSET = 2
 export const EXTRAS_LENGTH_OFFSET = 4
 export const BODY_LENGTH_OFFSET = 8
@@ -29,6 +30,9 @@ export const OPCODES: Readonly<Partial<Record<Verb, number>>> = {
   touch: 0x1c,
   auth: 0x21,
 }
+
+/** memcached sends what replies it has at each miss or error, with a system call. A quiet miss spares it and us that. */
+export const QUIET_GET = 0x09
 
 /**
  * Requests are numbered from here. These bytes are a line end, so a server that speaks only text objects to the first
@@ -71,6 +75,7 @@ export class BinaryEncoder implements Encoder {
     const at = outbox.reserve(HEADER_BYTES + extrasLength)
     const { slab, view } = outbox
     for (let index = 0; index < HEADER_BYTES; index++) slab[at + index] = header[index] as number
+    if (command.isQuiet) slab[at + OPCODE_OFFSET] = QUIET_GET
     view.setUint16(at + KEY_LENGTH_OFFSET, key.length)
     view.setUint32(at + BODY_LENGTH_OFFSET, extrasLength + key.length + value.length)
     view.setUint32(at + OPAQUE_OFFSET, this.#sequence)

@@ -7,9 +7,10 @@ export interface Credentials {
   password: string
 }
 
-/** The commands that a connection has sent. Replies come in their order, so a decoder only ever meets the oldest. */
+/** The commands that a connection has sent. Replies come in their order, so a decoder only ever settles the oldest. */
 export interface Unanswered {
-  oldest(): Command | undefined
+  /** The oldest, but for so many that are `skipped`. */
+  oldest(skipped?: number): Command | undefined
   resolve(result: unknown): void
   /** Fails the oldest command. The stream is still in step. */
   reject(code: MemcachedErrorCode, reason: string): void

@@ -48,6 +48,7 @@ export class MemcachedShard implements Shard {
   send(operations: readonly Operation[]): Promise<void> {
     const now = real.date()
     const wasIdle = now - (this.heardAt ?? 0) >= IDLE
+    const { isDirect } = this.survey
     const answered = new Promise<void>((resolve) => {
       let unanswered = operations.length
       const answers: Answers = {
@@ -69,7 +70,9 @@ export class MemcachedShard implements Shard {
       if (unanswered === 0) resolve()
       for (const operation of operations) {
         const forOne = operation.verb === 'increment' ? this.deletingJunk(answers) : answers
-        this.server.submit(new OperationCommand(operation, forOne, deservesSecondChance(operation.verb, wasIdle)))
+        const command = new OperationCommand(operation, forOne, deservesSecondChance(operation.verb, wasIdle))
+        command.mayBeQuiet = isDirect && operation.verb === 'get'
+        this.server.submit(command)
       }
     })
     // The link has gathered this turn's operations already.
