@@ -28,9 +28,11 @@ export class StoredValue {
     return typeof body === 'string' ? JSON.parse(body) : deserialize(body, this.serializer)
   }
 
-  /** Counts a read. True once, when the value has proved hot. */
-  becomesHot(): boolean {
-    return ++this.reads === HOT_READS
+  /** Counts a read. True once, when the value has proved hot. A second caller during its generation is proof enough. */
+  becomesHot(hasWaited: boolean): boolean {
+    if (this.reads === HOT_READS) return false
+    this.reads = hasWaited ? HOT_READS : this.reads + 1
+    return this.reads === HOT_READS
   }
 
   /** Keeps the parsed tree if `reserve` grants its bytes: copying a tree is several times faster than parsing it. */

@@ -68,7 +68,8 @@ export class Values {
   readonly valueIn = (result: Result<StoredValue>): unknown => {
     const { entry } = result
     if (result.outcome === 'generated' && result.forCaller !== undefined) return result.forCaller
-    if (entry?.value.becomesHot()) entry.value.keepParsed((bytes) => this.cache.reserve(entry, bytes))
+    if (entry?.value.becomesHot(result.outcome === 'waited'))
+      entry.value.keepParsed((bytes) => this.cache.reserve(entry, bytes))
     return entry?.value.read()
   }
 
