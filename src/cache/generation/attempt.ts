@@ -153,7 +153,7 @@ export class Attempt<T> {
     this.parts.errors.forget(flight.place)
     flights.noteResult(flight.place, made.entry.kind, result.isShared)
     // Waiters who have to read again must not find the lock still held.
-    if (result.replacedHead) lock?.discard()
+    if (result.replacedHead || fence?.hasLostHead) lock?.discard()
     else await lock?.release('free')
     // Whoever took over from this generation has waiters too.
     for (const other of flights.of(flight.place)) {

@@ -54,6 +54,7 @@ export class Fence {
   private item: Item
   /** The key, or a tag that the generator added, was softly invalidated since. */
   private isSoftened = false
+  private isHeadGone = false
 
   constructor(
     private readonly context: Context,
@@ -63,6 +64,11 @@ export class Fence {
   ) {
     this.head = beginning.head
     this.item = beginning.snapshot.item as Item
+  }
+
+  /** A write has found that the key holds another head, or none. */
+  get hasLostHead(): boolean {
+    return this.isHeadGone
   }
 
   /** Undefined if the key was invalidated, or another generation's result came first. */
@@ -170,7 +176,10 @@ export class Fence {
     const { name, server } = this.place
     const item = await server.link.get(name)
     const head = decodeHead(name, item?.value)
-    if (!item || head?.id !== this.head.id) return false
+    if (!item || head?.id !== this.head.id) {
+      this.isHeadGone = true
+      return false
+    }
     // A soft invalidation gives the item new flags. The first release's doesn't, and then the cas has to tell.
     const isRewritten = item.flags === 0 ? item.cas !== this.item.cas : item.flags !== this.item.flags
     this.isSoftened ||= head.soft && (isRewritten || !this.head.soft)
