@@ -23,6 +23,41 @@ onEachStore('promise 4, failure is no stampede', (start) => {
     expect(slow.runs).toHaveLength(1)
   })
 
+  class ApiError extends Error {
+    #statusCode = 502
+    headers = { 'Set-Cookie': 'session=ann', 'retry-after': '7' }
+    get statusCode() {
+      return this.#statusCode
+    }
+  }
+
+  test.each([
+    ['smartGet', (app, generate) => () => app.smartGet('k', generate)],
+    ['smartGetMany', (app, generate) => () => app.smartGetMany(['k'], generate)],
+  ])("a cookie in the headers of an error from %s reaches only its generator's caller", async (_, handlerFor) => {
+    const app = await start({ defaults: { ttl: 60, errorTtl: 60 } })
+    const [slow, thrown, seen] = [manualGenerator(), new ApiError('down'), []]
+    app.addHook('onError', async (_request, _reply, error) => seen.push(error))
+    app.get('/', handlerFor(app, slow))
+    const own = app.inject('/').then()
+    const run = await slow.run(0)
+    const waiter = app.inject('/').then()
+    await waiting(app)
+    run.fail(thrown)
+    const responses = [await own, await waiter, await app.inject('/')]
+
+    expect(responses.map(({ headers }) => headers['set-cookie'])).toEqual(['session=ann', undefined, undefined])
+    for (const response of responses)
+      expect([response.statusCode, response.headers['retry-after'], response.json().message]).toEqual([
+        502,
+        '7',
+        'down',
+      ])
+    expect(seen.map((error) => error instanceof ApiError && error.stack)).toEqual(Array(3).fill(thrown.stack))
+    expect(seen).toContain(thrown)
+    expect(slow.runs).toHaveLength(1)
+  })
+
   test('the old value stands in, and the generation is retried at most once a second', async () => {
     const app = await withStaleValue()
     const starts = []

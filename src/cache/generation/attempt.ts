@@ -11,6 +11,7 @@ import type { Fence } from './fence'
 import type { Failure, Flight } from './flight'
 import { COOLING_TIME, Lock } from './lock'
 import { Run } from './run'
+import { forOthers } from './shared-error'
 import { Slot } from './slot'
 import type { Made, WriteResult } from './writer'
 
@@ -201,10 +202,10 @@ export class Attempt<T> {
       // A finds no row; the row is created and its key invalidated; B arrives. A's 404 is no more for B than a value would be.
       isGoodFor = (arrival) => (dropped ? arrival < failedAt && dropped.isGoodFor(arrival) : arrival < run.began)
     }
-    const outcome = { failure, isGoodFor, began: run.began }
+    const outcome = { failure: { ...failure, error: forOthers(error) }, isGoodFor, began: run.began }
     const cools = !saysNoValue(error) && caller.standIn(this.view) !== undefined
     // Where each result is for its own caller, so is an error.
-    if (!cools && !failure.isAbort && !refreshes && !this.isAlone) errors.note(run, policy, failure)
+    if (!cools && !failure.isAbort && !refreshes && !this.isAlone) errors.note(run, policy, outcome.failure)
     if (dropped?.replacedHead) lock?.discard()
     else await lock?.release(cools ? 'cooling' : 'free')
     if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
