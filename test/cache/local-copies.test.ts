@@ -55,6 +55,15 @@ describe('local copies', () => {
     expect(parse).toHaveBeenCalledTimes(5 * parses)
   })
 
+  test('a value that callers have waited for is parsed once for all', async () => {
+    const app = await startApp(memcached.options())
+    const parse = vi.spyOn(JSON, 'parse')
+    onTestFinished(() => parse.mockRestore())
+    const values = await Promise.all(Array.from({ length: 10 }, () => app.smartGet('k', 60, () => ({ large }))))
+    expect(parse.mock.calls.filter(([text]) => text.length > large.length)).toHaveLength(1)
+    expect([values, new Set(values).size]).toEqual([Array(10).fill({ large }), 10])
+  })
+
   test("promise 3, invalidation wins: a copy is never behind another app's invalidation", async () => {
     stopClock()
     const options = memcached.options()

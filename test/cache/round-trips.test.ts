@@ -83,6 +83,16 @@ describe.each(['binary', 'text'])('round trips that a caller waits for, in the %
     expect(await tripsOf(() => get(app))).toBe(2)
   })
 
+  test('a generation that a delete has overtaken takes 4, and leaves no lock', async () => {
+    const { app, other, tripsOf } = await setUp()
+    const items = async () => Number(Object.values(await app.smartCache.client.serverStats())[0].curr_items)
+    await other.smartCache.delete('k')
+    const before = await items()
+    expect(await tripsOf(() => get(app, 'k', () => other.smartCache.delete('k')))).toBe(4)
+    await app.smartCache.peek('nothing')
+    expect(await items()).toBeLessThanOrEqual(before)
+  })
+
   test('delete takes 1, and invalidateTags 2', async () => {
     const { app, tripsOf } = await setUp()
     await get(app)

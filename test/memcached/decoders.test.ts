@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import fc from 'fast-check'
 import { afterEach, describe, expect, test, vi } from 'vitest'
 import { PROTOCOLS } from './support/clients'
-import { decode, exchanges, hit, hits, repliesOf } from './support/replies'
+import { decode, exchanges, hit, hits, quietHits, quietMiss, repliesOf } from './support/replies'
 
 const seed = 11211
 const lists = fc.array(exchanges, { minLength: 1, maxLength: 5 })
@@ -111,5 +111,34 @@ describe.each(PROTOCOLS)('the %s decoder', (protocol) => {
     expect(allocate).not.toHaveBeenCalled()
     expect(result).toEqual({ outcomes: [value.length] })
     expect(target.equals(value)).toBe(true)
+  })
+})
+
+describe('the binary decoder, with quiet gets', () => {
+  const mixed = fc.array(fc.oneof(exchanges, quietHits, fc.constant(quietMiss)), { maxLength: 8 })
+
+  test('takes a later reply for the miss of those before it, however the replies are cut', () => {
+    const property = fc.property(mixed, exchanges, fc.nat(), (before, last, cut) => {
+      const list = [...before, last]
+      const bytes = Buffer.concat(repliesOf('binary', list))
+      expect(decode('binary', list, cutAt(bytes, cut % bytes.length))).toEqual({ outcomes: outcomesOf(list) })
+    })
+    fc.assert(property, { seed, numRuns: 1000 })
+  })
+
+  test('takes no other command for a miss if its reply is left out', () => {
+    const property = fc.property(mixed, exchanges, exchanges, (before, unanswered, last) => {
+      const list = [...before, unanswered, quietMiss, last]
+      const replies = repliesOf('binary', list).toSpliced(before.length, 1)
+      const { outcomes, broken } = decode('binary', list, [Buffer.concat(replies)])
+      expect(broken).toBe('PROTOCOL')
+      expect(outcomes).toEqual(outcomesOf(before).slice(0, outcomes.length))
+    })
+    fc.assert(property, { seed, numRuns: 1000 })
+  })
+
+  test('refuses a reply to a command that was never sent', () => {
+    const reply = hit({ value: Buffer.from('abc'), flags: 0, cas: 1n }).binary(2)
+    expect(decode('binary', [quietMiss, quietMiss], [reply])).toEqual({ outcomes: [], broken: 'PROTOCOL' })
   })
 })

@@ -1,5 +1,5 @@
 import fc from 'fast-check'
-import { FIRST_SEQUENCE } from '../../../src/memcached/codec/binary-encoder'
+import { FIRST_SEQUENCE, QUIET_GET } from '../../../src/memcached/codec/binary-encoder'
 import { BrokenStream } from '../../../src/memcached/codec/codec'
 import { PROTOCOLS } from '../../../src/memcached/codec/protocols'
 import { Command } from '../../../src/memcached/command'
@@ -66,17 +66,27 @@ export const exchanges = fc.oneof(
   ),
 )
 
+/** In the binary protocol alone. */
+export const quietMiss = { verb: 'get', isQuiet: true, outcome: undefined, binary: () => Buffer.alloc(0) }
+export const quietHits = hits.map((each) => ({
+  ...each,
+  isQuiet: true,
+  binary: (number) => each.binary(number).fill(QUIET_GET, 1, 2),
+}))
+
 export function repliesOf(protocol, list) {
   return list.map((each, number) => each[protocol](number))
 }
 
 /** Feeds `chunks` to a decoder through one reused buffer, as a socket does. */
 export function decode(protocol, list, chunks, target) {
-  const commands = list.map(({ verb }) => Object.assign(new Command(verb), { wireKey: 'key', target }))
+  const commands = list.map(({ verb, isQuiet = false }) =>
+    Object.assign(new Command(verb), { wireKey: 'key', target, isQuiet }),
+  )
   const outcomes = []
   const settle = (outcome) => outcomes.push(outcome)
   const decoder = PROTOCOLS[protocol].decoder({
-    oldest: () => commands[outcomes.length],
+    oldest: (skipped = 0) => commands[outcomes.length + skipped],
     resolve: settle,
     reject: settle,
   })
