@@ -17,7 +17,6 @@ const PLACEHOLDER_LIFE = 3_600_000
 /** Applies invalidations on one server. They try it even if it seems down, since the caller has to know. */
 export class Invalidator {
   private readonly missed: Missed
-  private hasMetVersions = false
   private repeating: Promise<void> | undefined
 
   constructor(
@@ -39,14 +38,15 @@ export class Invalidator {
    * journal to the second time.
    */
   async apply(invalidation: Invalidation, comesAgain = false): Promise<void> {
+    const marks = marksOf(invalidation)
     let unannounced: StoreError | undefined
     try {
-      unannounced = await this.send(invalidation, !comesAgain)
+      unannounced = await this.send(invalidation, marks, !comesAgain)
     } catch (error) {
       this.repeatLater(invalidation, error as StoreError)
       throw error
     } finally {
-      this.changes.note(marksOf(invalidation), invalidation.soft)
+      this.changes.note(marks, invalidation.soft)
     }
     if (unannounced) throw unannounced
   }
@@ -73,7 +73,7 @@ export class Invalidator {
     try {
       for (; left[0]; left.shift()) {
         const { heads, tagIds } = left[0]
-        await this.change(left[0], true)
+        await this.send(left[0], marksOf(left[0]), true)
         this.context.events.repeatedInvalidation.emit({ server: this.link.name, count: heads.length + tagIds.length })
       }
     } finally {
@@ -81,26 +81,12 @@ export class Invalidator {
     }
   }
 
-  /**
-   * Resolves with an error if it was applied, but the server has no room for a change log to tell the others.
-   *
-   * Most apps have no `version`, and memcached answers each delete of a missing item with a packet of its own. So until
-   * this process has found a tag of a key's versions, it only looks for one.
-   */
-  private async send(whole: Invalidation, isListed: boolean): Promise<StoreError | undefined> {
-    const { heads, tagIds, soft, spares } = whole
-    const { link } = this
-    const looks = !this.hasMetVersions && link.isOrdered && heads.length === 1 && spares === undefined
-    if (!looks) return await this.change(whole, isListed)
-    const versions = link.insist.get(this.context.names.tag(versionsTagOf(heads[0] as string)))
-    const refusal = await this.change({ heads, tagIds, soft, spares: 'versions' }, isListed)
-    if (!versions.error && !versions.result) return refusal
-    this.hasMetVersions = true
-    return await this.change({ heads, tagIds: [], soft, spares: 'plain' }, false)
-  }
-
-  private async change(invalidation: Invalidation, isListed: boolean): Promise<StoreError | undefined> {
-    const { heads, tagIds, soft, spares } = invalidation
+  /** Resolves with an error if it was applied, but the server has no room for a change log to tell the others. */
+  private async send(
+    { heads, tagIds, soft, spares }: Invalidation,
+    marks: readonly Mark[],
+    isListed: boolean,
+  ): Promise<StoreError | undefined> {
     const { link, journal } = this
     const { insist } = link
     const drawing = isListed && tagIds.length > 0 ? journal.drawNumber() : undefined
@@ -108,12 +94,12 @@ export class Invalidator {
     const listing = drawing?.answered.then(() =>
       drawing.error || drawing.result === undefined ? undefined : journal.write(drawing.result, tagIds, soft),
     )
-    const plain = spares === 'plain' ? [] : heads
+    // A `set` has just written the plain head, or restarted the versions' tag. Deleting that would undo it.
     const tags = spares === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
-    const keys = soft ? [] : plain.slice()
+    const keys = soft || spares === 'plain' ? [] : heads.slice()
     for (const tagId of tags) keys.push(this.context.names.tag(tagId))
-    for (let first = 0; soft && first < plain.length; first += WINDOW) {
-      await Promise.all(plain.slice(first, first + WINDOW).map((name) => this.markStale(name)))
+    for (let first = 0; soft && first < heads.length; first += WINDOW) {
+      await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.markStale(name)))
     }
     let changing: Operation[] = []
     for (let first = 0; first < keys.length; first += WINDOW) {
@@ -122,7 +108,7 @@ export class Invalidator {
     }
     // The log comes last. Otherwise a process could read it, check its copy, find that good, and hear no more.
     if (!link.isOrdered) await Promise.all(changing)
-    const refusal = await this.changes.announce(marksOf(invalidation), soft).then(() => undefined, unlessDown)
+    const refusal = await this.changes.announce(marks, soft).then(() => undefined, unlessDown)
     if (listing) await listing
     checkAll(drawing ? [drawing, ...changing] : changing)
     return refusal

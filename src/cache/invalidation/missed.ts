@@ -6,7 +6,7 @@ export interface Invalidation {
   readonly heads: readonly string[]
   readonly tagIds: readonly string[]
   readonly soft: boolean
-  /** This half of the key is left alone, as the one that `set` has just written is. If it has to be repeated, nothing is. */
+  /** An entry has just been set, so this half of the key is left alone. If it has to be repeated, nothing is. */
   readonly spares?: 'plain' | 'versions' | undefined
 }
 
