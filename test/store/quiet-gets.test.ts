@@ -26,13 +26,14 @@ async function watchedApp() {
   return { app, sent, received }
 }
 
-test('of a trip of nothing but misses, memcached answers only the last', async () => {
+test('memcached answers only the hit and the last get of a trip, which is a miss', async () => {
   const { app, sent, received } = await watchedApp()
   expect(await Promise.all([1, 2, 3].map((key) => app.smartCache.peek(key)))).toEqual(Array(3).fill(undefined))
   const requests = opcodesIn(sent)
   expect(requests.length).toBeGreaterThan(3)
   expect(requests).toEqual([...Array(requests.length - 1).fill(QUIET_GET), OPCODES.get])
-  expect(opcodesIn(received)).toEqual([OPCODES.get])
+  // The hit is the change log.
+  expect(opcodesIn(received)).toEqual([QUIET_GET, OPCODES.get])
 })
 
 test('each key gets its own answer, in a trip of hits and misses that takes several writes', async () => {
