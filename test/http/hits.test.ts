@@ -105,6 +105,27 @@ test("a reply's own serializer is applied once", async () => {
   expect([await route.body(), await route.body()]).toEqual(['<p>page</p>', '<p>page</p>'])
 })
 
+test("a hit has the Content-Type that the reply's own serializer left without a charset", async () => {
+  const route = await oneRoute({}, (_request, reply) => reply.type('application/hal+json').send({ a: 1 }), {
+    preHandler: async (_request, reply) => void reply.serializer(JSON.stringify),
+    onSend: async () => {},
+  })
+  const responses = [await route.get(), await route.get()]
+  expect(responses.map(({ headers }) => headers['content-type'])).toEqual(Array(2).fill('application/hal+json'))
+  expect(responses[1].headers['cache-status']).toContain('hit')
+})
+
+test('a hook that fails on a hit of text leads to the usual error page', async () => {
+  let sends = 0
+  const route = await oneRoute({}, () => ({ a: 1 }), {
+    onSend: async () => {
+      if (++sends === 2) throw new Error('hook')
+    },
+  })
+  await route.get()
+  expect((await route.get()).json()).toEqual({ statusCode: 500, error: 'Internal Server Error', message: 'hook' })
+})
+
 test('only what the handler did to the headers is replayed', async () => {
   const route = await oneRoute(
     {},

@@ -54,9 +54,20 @@ function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, c
     return Readable.from([bytes], { objectMode: false })
   }
   // Bytes are cheaper to send, but a hook may count on the string that the handler's answer would have given it.
-  if (!head.text || bytes !== body.bytes || !hasOnSendHooks(route, reply)) return bytes
-  reply.serializer(null as never)
-  return body.text(charge)
+  return head.text && bytes === body.bytes && hasOnSendHooks(route, reply) ? body.text(charge) : bytes
+}
+
+/** For a payload that has yet to pass `reply.send`, which would serialize text again or add a charset to its type. */
+export function asSerialized(reply: FastifyReply, payload: Payload | Promise<Payload>): Payload | Promise<Payload> {
+  if (payload instanceof Promise) return payload.then((settled) => asSerialized(reply, settled))
+  if (typeof payload === 'string') {
+    reply.serializer((text: string) => {
+      // An error page may follow, if a hook fails.
+      reply.serializer(null as never)
+      return text
+    })
+  }
+  return payload
 }
 
 function servesRanges(route: CachedRoute, { head, headers }: Replayable): boolean {
