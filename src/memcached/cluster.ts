@@ -77,10 +77,11 @@ export class Cluster implements PlacementView {
       this.serverFor(key).submit(command)
       return
     }
-    this.whenReady((deadline) => {
+    const proceed = (deadline: number): void => {
       command.deadline = deadline
       this.send(command, key)
-    }, command.reject)
+    }
+    this.whenReady(proceed, (error) => command.reject(error))
   }
 
   /** Calls `proceed` as soon as there are servers, in the order of arrival, with any deadline that the wait began. */

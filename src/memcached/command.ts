@@ -16,6 +16,10 @@ export const MAX_VALUE_BYTES = 2 ** 30
 
 export const NO_BYTES: Buffer = Buffer.alloc(0)
 
+// biome-ignore lint/suspicious/noExplicitAny: the verb decides the result's type, and the caller knows its verb
+type OnResult = (result: any) => void
+type OnError = (error: unknown) => void
+
 /** One request and its caller, in the terms that both protocols share. */
 export class Command {
   /** The key's UTF-8 bytes, one to a character. */
@@ -47,15 +51,30 @@ export class Command {
   secondChance = false
   /** Nobody waits for its reply, though it keeps its place on the connection. */
   abandoned = false
+  /** What it took on the wire. */
+  sentBytes = 0
   readonly verb: Verb
-  // biome-ignore lint/suspicious/noExplicitAny: the verb decides the result's type, and the caller knows its verb
-  readonly resolve: (result: any) => void
-  readonly reject: (error: unknown) => void
+  private readonly onResult: OnResult
+  private readonly onError: OnError
+  /** It runs out of time, and then its reply comes or its connection is lost. A caller who counts answers must get one. */
+  private isSettled = false
 
-  constructor(verb: Verb, resolve: Command['resolve'], reject: Command['reject']) {
+  constructor(verb: Verb, onResult: OnResult, onError: OnError) {
     this.verb = verb
-    this.resolve = resolve
-    this.reject = reject
+    this.onResult = onResult
+    this.onError = onError
+  }
+
+  resolve(result: unknown): void {
+    if (this.isSettled) return
+    this.isSettled = true
+    this.onResult(result)
+  }
+
+  reject(error: unknown): void {
+    if (this.isSettled) return
+    this.isSettled = true
+    this.onError(error)
   }
 
   abandon(error: unknown): void {

@@ -42,6 +42,20 @@ test('after an idle second, a read is a hit as well, and a soft delete, which be
   expect([...reading.app.logs, ...deleting.app.logs]).toEqual([])
 })
 
+test('a soft delete takes effect though its trip also carries writes that get no second try', async () => {
+  const { gateway, app, other } = await setUp()
+  let deleting
+  // A lease this long is not renewed meanwhile, so the connection stays idle.
+  await app.smartGetMany(['a', 'b', 'c', 'd'], { ttl: '1h', leaseTime: '1m' }, async (missing) => {
+    await pause(1100)
+    gateway.forget('drops')
+    deleting = app.smartCache.delete('key', { soft: true })
+    return new Map(missing.map((key) => [key, key]))
+  })
+  await deleting
+  expect(await other.smartGet('key', policy, () => 'new')).toBe('new')
+})
+
 test('there is one more try and no third, and none with retries: 0', async () => {
   const unavailable = { code: 'FST_DOGPILE_STORE_UNAVAILABLE' }
   const frozen = await setUp({ protocol: 'binary' })
