@@ -14,6 +14,8 @@ import type { Endpoint } from './server-list'
 const READ_BYTES = 256 * 1024
 /** No more is handed to a socket that holds this much unsent. */
 const WRITE_BYTES = 1024 * 1024
+/** A long batch of quiet misses on a slow link would look like silence. So many bytes take 33 ms at 1 Mbit/s. */
+const MOST_QUIET_BYTES = 4096
 const KEEP_ALIVE_MS = 30_000
 /** memcached sends this line in any protocol, unasked, and hangs up. */
 const AT_ITS_LIMIT = /^ERROR Too many open connections/
@@ -113,12 +115,14 @@ export class Connection {
   send(queue: Queue<Command>, answerBy: number): void {
     this.#giveUpAt ??= answerBy
     if (this.#socket?.writableLength === 0) this.#outbox.reuse()
+    let quietBytes = 0
     for (let hasMore = queue.length > 0; hasMore; ) {
       const command = queue.shift() as Command
       hasMore = queue.length > 0 && this.#outbox.size + command.value.length < WRITE_BYTES
       // The last of a write has to be answered: the next may take another connection, or never come.
-      command.isQuiet = command.mayBeQuiet && hasMore
+      command.isQuiet = command.mayBeQuiet && hasMore && quietBytes < MOST_QUIET_BYTES
       this.#encode(command)
+      quietBytes = command.isQuiet ? quietBytes + command.sentBytes : 0
     }
     this.#write()
   }
@@ -178,7 +182,9 @@ export class Connection {
   }
 
   #encode(command: Command): void {
+    const before = this.#outbox.size
     this.#encoder.encode(command, this.#outbox)
+    command.sentBytes = this.#outbox.size - before
     this.#inFlight.push(command)
     if (command.writes) this.writes++
   }
@@ -216,7 +222,7 @@ export class Connection {
     const command = this.#inFlight.shift() as Command
     if (command.writes) this.writes--
     this.answers++
-    this.pace.bytes += command.value.length
+    this.pace.bytes += command.sentBytes
     this.#giveUpAt = undefined
     return command
   }

@@ -42,6 +42,16 @@ describe('a server that is answering is not down', () => {
     expect(await askAll(near)).toBe(0)
   })
 
+  test('2,000 small values that miss at once over 2 Mbit/s are shared', async () => {
+    const { near, far } = await setUp(2 * MBIT)
+    const ask = (app, value) => app.smartGetMany(keys, '1h', (missing) => new Map(missing.map((key) => [key, value])))
+    // Gets are quiet only once the server has shown itself to be memcached.
+    await far.smartGet('first', 60, () => true)
+    await ask(far, 'far')
+    expect(far.logs).toEqual([])
+    expect(new Set(await ask(near, 'near'))).toEqual(new Set(['far']))
+  })
+
   test('an item that takes longer than the timeout to arrive is a hit', async () => {
     const { near, far } = await setUp(4 * MBIT)
     const value = Buffer.alloc(450_000, 'v')
