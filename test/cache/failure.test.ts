@@ -29,6 +29,13 @@ onEachStore('promise 4, failure is no stampede', (start) => {
     get statusCode() {
       return this.#statusCode
     }
+    get isOurFault() {
+      return this.#statusCode < 500
+    }
+    explain() {
+      return `It said ${this.#statusCode}`
+    }
+    [Symbol.for('api')] = 'billing'
   }
 
   test.each([
@@ -54,6 +61,9 @@ onEachStore('promise 4, failure is no stampede', (start) => {
         'down',
       ])
     expect(seen.map((error) => error instanceof ApiError && error.stack)).toEqual(Array(3).fill(thrown.stack))
+    expect(
+      seen.map((error) => [error.isOurFault, error.explain(), error[Symbol.for('api')], error.constructor]),
+    ).toEqual(Array(3).fill([false, 'It said 502', 'billing', ApiError]))
     expect(seen).toContain(thrown)
     expect(slow.runs).toHaveLength(1)
   })
