@@ -14,7 +14,7 @@ import { groupsOf } from './request/groups'
 import { sharesKey } from './request/route-key'
 import { THE_URL } from './request/variant'
 import { hasOnSendHooks } from './response/not-modified'
-import { asSerialized, canAnswerRange, replay } from './response/replay'
+import { canAnswerRange, forSend, replay } from './response/replay'
 import { stateLifetimeLast } from './response/stated-lifetime'
 import { isRedirect, StoredResponse } from './response/stored-response'
 
@@ -192,6 +192,6 @@ export class Lookup implements Job<StoredResponse> {
     setAge(reply, entry, now, value.terms.age)
     if (!route.followsHeaders) stateLifetimeLast(reply, route.settings.cacheControl, hasOnSendHooks(route, reply))
     setCacheStatus(reply, describeResult(result, now, this.place.isVariant), value.upstreamStatus)
-    return asSerialized(reply, payload)
+    return forSend(reply, value, payload)
   }
 }

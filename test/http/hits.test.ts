@@ -115,15 +115,17 @@ test("a hit has the Content-Type that the reply's own serializer left without a 
   expect(responses[1].headers['cache-status']).toContain('hit')
 })
 
-test('a hook that fails on a hit of text leads to the usual error page', async () => {
-  let sends = 0
-  const route = await oneRoute({}, () => ({ a: 1 }), {
-    onSend: async () => {
-      if (++sends === 2) throw new Error('hook')
+test("when a hook fails on a hit, the error page passes the reply's own serializer and the hooks", async () => {
+  const payloads = []
+  const route = await oneRoute({}, (_request, reply) => reply.type('text/xml').send({ text: 'page' }), {
+    preHandler: async (_request, reply) => void reply.serializer(({ text }) => `<p>${text}</p>`),
+    onSend: async (_request, _reply, payload) => {
+      if (payloads.push(payload) === 2) throw new Error('hook')
     },
+    errorHandler: (error, _request, reply) => reply.code(500).type('text/xml').send({ text: error.message }),
   })
-  await route.get()
-  expect((await route.get()).json()).toEqual({ statusCode: 500, error: 'Internal Server Error', message: 'hook' })
+  expect([await route.body(), await route.body()]).toEqual(['<p>page</p>', '<p>hook</p>'])
+  expect(payloads).toEqual(['<p>page</p>', '<p>page</p>', '<p>hook</p>'])
 })
 
 test('only what the handler did to the headers is replayed', async () => {

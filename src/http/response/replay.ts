@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { CachedRoute } from '../cached-route'
+import { firstOnSend } from '../fastify/internals'
 import { isConditional, opaque } from '../protocol/conditional'
 import { fieldText, tokens } from '../protocol/fields'
 import { singleRange } from '../protocol/range'
@@ -57,17 +58,17 @@ function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, c
   return head.text && bytes === body.bytes && hasOnSendHooks(route, reply) ? body.text(charge) : bytes
 }
 
-/** For a payload that has yet to pass `reply.send`, which would serialize text again or add a charset to its type. */
-export function asSerialized(reply: FastifyReply, payload: Payload | Promise<Payload>): Payload | Promise<Payload> {
-  if (payload instanceof Promise) return payload.then((settled) => asSerialized(reply, settled))
-  if (typeof payload === 'string') {
-    reply.serializer((text: string) => {
-      // An error page may follow, if a hook fails.
-      reply.serializer(null as never)
-      return text
-    })
-  }
-  return payload
+/** By the bytes that they were decoded from. */
+const texts = new WeakMap<object, string>()
+const showAsText = firstOnSend((_request, _reply, payload, done) => done(null, texts.get(payload as object) ?? payload))
+
+/** `reply.send` would serialize text again, or add a charset to its type. So it gets the bytes, and the hooks the text. */
+export function forSend(reply: FastifyReply, response: Replayable, payload: Payload | Promise<Payload>): unknown {
+  if (payload instanceof Promise) return payload.then((settled) => forSend(reply, response, settled))
+  if (typeof payload !== 'string') return payload
+  texts.set(response.body.bytes, payload)
+  showAsText(reply.request)
+  return response.body.bytes
 }
 
 function servesRanges(route: CachedRoute, { head, headers }: Replayable): boolean {
