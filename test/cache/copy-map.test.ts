@@ -20,6 +20,13 @@ describe('the map of local copies', () => {
     expect(after).toEqual(['acd', 'ade', 'aef', 'efg'])
   })
 
+  test('takes a key whose copy is replaced for used, also after an invalidation', () => {
+    const map = filledWith('abcd')
+    map.drop('b')
+    for (const key of 'abe') map.set(copyOf(key))
+    expect(kept(map, 'abcde')).toBe('abde')
+  })
+
   test('keeps a new copy even if all others were used', () => {
     const map = filledWith('abc')
     for (const key of 'abc') map.get(key)

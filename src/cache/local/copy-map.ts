@@ -58,6 +58,7 @@ export class CopyMap {
   private put(key: string, copy: Copy | null): void {
     const before = this.byKey.get(key)
     if (before === undefined) this.order.push(key)
+    else copy?.noteUse()
     this.byKey.set(key, copy)
     this.bytes += sizeOf(key, copy) - sizeOf(key, before)
     while (this.bytes > this.maxBytes) this.evictOne(copy)
