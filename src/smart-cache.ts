@@ -15,7 +15,7 @@ export interface InvalidateOptions {
   soft?: boolean | undefined
 }
 
-/** Once an invalidation has resolved, no later call in any process gets what it concerned. */
+/** Once an invalidation has resolved, no later call in any process gets what it concerned, but within a `local.ttl`. */
 export interface SmartCache {
   /** What the key holds, fresh or stale. It never generates or waits. */
   peek<T = unknown>(key: Key, options?: Pick<CachePolicy, 'version'>): Promise<Peeked<T> | undefined>

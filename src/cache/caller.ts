@@ -149,10 +149,11 @@ export class Caller<T> implements Asker<T> {
   }
 
   serveFresh(entry: Copy<T>): Result<T> {
-    return this.waiting ? { outcome: 'waited', entry, hadOld: this.sawOld } : this.serveOld(entry)
+    return this.waiting ? { outcome: 'waited', entry, hadOld: this.sawOld } : this.serve(entry)
   }
 
-  serveOld(entry: Copy<T>): Result<T> {
+  /** For a value that the caller has not waited for, fresh or old. */
+  serve(entry: Copy<T>): Result<T> {
     const isFresh = entry.isFresh(this.context.runtime.now())
     if (!this.isAnswered) this.context.events[isFresh ? 'hit' : 'staleHit'].emit(this.job.subject)
     this.isAnswered = true

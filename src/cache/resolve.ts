@@ -37,7 +37,7 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
 
       // Someone else generates. Serve the old value, or with none, wait.
       const old = caller.old(view) ?? (flight.state === 'cooling' ? caller.standIn(view) : undefined)
-      if (old) return caller.serveOld(old)
+      if (old) return caller.serve(old)
       const outcome = await caller.wait().forFlight(flight)
       if (outcome.failure) return await recover(parts, caller, outcome.failure, false)
       const share = caller.shareOf(outcome)
@@ -64,7 +64,7 @@ function insteadOfGenerating<T>(
     caller.fail(remembered)
   }
   const old = limit && !caller.outer && !limit.hasRoomFor(job.batch?.()) ? caller.old(view) : undefined
-  return old && caller.serveOld(old)
+  return old && caller.serve(old)
 }
 
 /** The old value stands in for a failure, if it has not been invalidated while the generation ran. */
@@ -74,7 +74,7 @@ async function recover<T>(parts: Parts, caller: Caller<T>, failure: Failure, isO
   const standIn = caller.standIn(caller.see(await parts.reader.read(caller)))
   if (!standIn) return caller.fail(failure)
   if (isOwn) logFailure(parts, caller, error)
-  return caller.serveOld(standIn)
+  return caller.serve(standIn)
 }
 
 /** Ends as the attempt does, if that is within the time that `background` gives it. Else with the old value. */
@@ -99,7 +99,7 @@ async function makeInBackground<T>(
     (error) => logFailure(parts, caller, error),
   )
   caller.job.onBackground?.(ended)
-  return caller.serveOld(old)
+  return caller.serve(old)
 }
 
 /** For an error that no caller gets to see. */

@@ -84,14 +84,15 @@ export class Reader {
       await snapshot.answered
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
       if (known && !known.head) await server.changes.checkIfMissing()
-      if (!head) return viewOf(place, snapshot, undefined, this.unshared(place, snapshot, now))
+      if (!head) return viewOf(place, snapshot, undefined, this.keepUnsharedOrDrop(place, snapshot, now))
       const verdict = verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head))
-      if (verdict === 'void') return viewOf(place, snapshot, undefined, this.unshared(place, snapshot, now), head.id)
+      if (verdict === 'void')
+        return viewOf(place, snapshot, undefined, this.keepUnsharedOrDrop(place, snapshot, now), head.id)
 
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
       if (!copy) {
-        const unshared = this.unshared<T>(place, snapshot, now)
+        const unshared = this.keepUnsharedOrDrop<T>(place, snapshot, now)
         const opening = this.open(job, place, asked, snapshot, head, unshared)
         copy = opening instanceof Promise ? await opening : opening
         if (!copy) return viewOf(place, snapshot, head, unshared)
@@ -125,7 +126,7 @@ export class Reader {
   }
 
   /** The copy that this process made while the store would not take it. Any other that predates the read is dropped. */
-  private unshared<T>(place: Place, { askedAt }: Snapshot, now: number): Copy<T> | undefined {
+  private keepUnsharedOrDrop<T>(place: Place, { askedAt }: Snapshot, now: number): Copy<T> | undefined {
     const copy = this.copies.get<T>(place.key)
     if (copy && !copy.head && this.byTheNews(copy, place)) {
       copy.noteValid(copy.validAt, now)

@@ -62,20 +62,20 @@ export class Attempt<T> {
 
   async make(): Promise<AttemptEnd<T>> {
     const { flight, parts } = this
-    let fence: Fence | Refusal | undefined
+    let claimed: Fence | Refusal | undefined
     parts.underWay.set(flight, this)
     try {
       const unadmitted = this.slot?.take() === false ? await this.queue(this.slot) : undefined
       if (unadmitted) return unadmitted
-      fence = await this.track(this.prepare())
-      if (fence === 'changed' || parts.context.isClosed()) return 'changed'
-      if (typeof fence !== 'string') return await this.generate(fence)
-      if (fence === 'held') flight.watch()
+      claimed = await this.track(this.tryClaim())
+      if (claimed === 'changed' || parts.context.isClosed()) return 'changed'
+      if (typeof claimed !== 'string') return await this.generate(claimed)
+      if (claimed === 'held') flight.watch()
       else flight.cool(COOLING_RECHECK)
       return 'lost'
     } finally {
       this.stopGenerating()
-      if (fence !== 'held' && flight.state !== 'cooling') {
+      if (claimed !== 'held' && flight.state !== 'cooling') {
         if (this.lock?.mayBeHeld) await this.lock.release('free')
         flight.end()
       }
@@ -108,7 +108,7 @@ export class Attempt<T> {
   }
 
   /** Undefined: generate without the store, for this process alone. */
-  private async prepare(): Promise<Fence | Refusal | undefined> {
+  private async tryClaim(): Promise<Fence | Refusal | undefined> {
     const { caller, view, lock } = this
     const { context, reader } = this.parts
     const { place, snapshot, head } = view

@@ -62,8 +62,8 @@ export class ChangeLog {
   }
 
   /**
-   * A full server has no log, so we keep a value to ourselves. It gains room, takes an invalidation, and restarts. We
-   * again find no log. Only that one can now be started shows that we may have missed something.
+   * A full server has no log, and we keep an unshared copy; the server gains room, takes an invalidation, and restarts;
+   * we again find no log, so nothing seems changed. So wait until `mend` has started one: that is a gap, and voids the copy.
    */
   async checkIfMissing(): Promise<void> {
     if (this.list) return
