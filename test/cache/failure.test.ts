@@ -32,7 +32,13 @@ onEachStore('promise 4, failure is no stampede', (start) => {
     get isOurFault() {
       return this.#statusCode < 500
     }
-    explain() {
+    set statusCode(statusCode) {
+      this.#statusCode = statusCode
+    }
+    toJSON() {
+      return { headers: this.headers }
+    }
+    toString() {
       return `It said ${this.#statusCode}`
     }
     [Symbol.for('api')] = 'billing'
@@ -61,10 +67,14 @@ onEachStore('promise 4, failure is no stampede', (start) => {
         'down',
       ])
     expect(seen.map((error) => error instanceof ApiError && error.stack)).toEqual(Array(3).fill(thrown.stack))
-    expect(
-      seen.map((error) => [error.isOurFault, error.explain(), error[Symbol.for('api')], error.constructor]),
-    ).toEqual(Array(3).fill([false, 'It said 502', 'billing', ApiError]))
+    expect(seen.map((error) => [error.isOurFault, `${error}`, error[Symbol.for('api')], error.constructor])).toEqual(
+      Array(3).fill([false, 'It said 502', 'billing', ApiError]),
+    )
     expect(seen).toContain(thrown)
+    const copy = seen.find((error) => error !== thrown)
+    expect(JSON.stringify(copy)).toBe('{"headers":{"retry-after":"7"}}')
+    copy.statusCode = 503
+    expect([copy.statusCode, thrown.statusCode]).toEqual([503, 502])
     expect(slow.runs).toHaveLength(1)
   })
 

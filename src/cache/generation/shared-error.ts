@@ -18,12 +18,22 @@ export function forOthers(error: unknown): unknown {
   return copy
 }
 
-/** A prototype for a copy. A class's getters and methods may use private fields, so they run on the original. */
-function inheritingFrom(original: Record<PropertyKey, unknown>): object {
+/** A prototype for a copy. A class's getters, setters and methods may use private fields, which only the original has. */
+function inheritingFrom(original: object): object {
+  const orOnOriginal = (copy: object, use: (self: object) => unknown): unknown => {
+    try {
+      return use(copy)
+    } catch (error) {
+      if (error instanceof TypeError) return use(original)
+      throw error
+    }
+  }
   return new Proxy(Object.create(Object.getPrototypeOf(original)), {
-    get(_, name): unknown {
-      const value = original[name]
-      return typeof value === 'function' && !(name in Error.prototype) ? value.bind(original) : value
+    get(prototype, name, copy): unknown {
+      const value = orOnOriginal(copy, (self) => Reflect.get(prototype, name, self))
+      if (typeof value !== 'function' || name === 'constructor') return value
+      return (...values: unknown[]) => orOnOriginal(copy, (self) => value.apply(self, values))
     },
+    set: (_prototype, name, value, copy) => Reflect.set({}, name, value, copy),
   })
 }
