@@ -47,6 +47,8 @@ export class Command {
   retries = 0
   /** It may outlast its deadline while the connection is hard at work on what came before it. */
   patient = false
+  /** It has waited for a busy connection, and is not overdue before this. */
+  excusedUntil = 0
   /** If a connection that used to answer is lost or silent, it is sent once more, with a new deadline. */
   secondChance = false
   /** Nobody waits for its reply, though it keeps its place on the connection. */
@@ -86,7 +88,7 @@ export class Command {
 
   /** `grace` is how much longer a patient command may take now. */
   isOverdue(now: number, grace: number): boolean {
-    return this.deadline + (this.patient ? grace : 0) <= now
+    return this.deadline + (this.patient ? grace : 0) <= now && this.excusedUntil <= now
   }
 
   get writes(): boolean {

@@ -138,8 +138,11 @@ export class Connection {
     const { grace } = this.pace
     this.#giveUpAt ??= now + timeout
     const isSilent = this.#giveUpAt + grace <= now
+    // A delete is sent and lost; an earlier read is answered; the silence is not yet a whole `timeout` at the deadline.
+    const awaitsSecondChance = ({ secondChance, deadline }: Command): boolean =>
+      secondChance && (isSilent || now < deadline + timeout)
     const overdue = this.#inFlight.filter(
-      (command) => command.isOverdue(now, grace) && !command.abandoned && !(isSilent && command.secondChance),
+      (command) => command.isOverdue(now, grace) && !command.abandoned && !awaitsSecondChance(command),
     )
     const reason = `no answer within ${timeout} ms`
     const error = overdue.length > 0 && this.#error('TIMEOUT', this.#withHint(reason))

@@ -96,9 +96,14 @@ export class Pool {
     for (const member of this.members) member.failOverdue(now)
   }
 
-  /** Replaces every connection as it drains, and forgets past failures. */
-  reset(): void {
+  /** Replaces every connection as it drains. */
+  retireAll(): void {
     for (const member of this.members) member.retire()
+  }
+
+  /** As `retireAll`, and forgets past failures. */
+  reset(): void {
+    this.retireAll()
     this.#failures = this.#retryAt = 0
     this.#refusal = undefined
   }

@@ -134,6 +134,7 @@ export class Server {
     // A NAT that has forgotten a connection drops its packets or resets it, while a new one would work.
     const mayBeForgotten = hadAnswered && (error.code === 'TIMEOUT' || error.code === 'CONNECTION')
     const again: Command[] = []
+    const needsNew = mayBeForgotten && unanswered.some(({ secondChance, abandoned }) => secondChance && !abandoned)
     unanswered.forEach((command, index) => {
       const startsOver = mayBeForgotten && command.secondChance && !command.abandoned
       if ((startsOver || mayRepeat(command, error, index)) && command.retries++ < this.#settings.retries) {
@@ -143,6 +144,8 @@ export class Server {
       } else command.reject(error)
     })
     this.#queue.unshift(again)
+    // It has probably forgotten the pool's other connections too.
+    if (needsNew) this.pool.retireAll()
     // Those waiting learn of a refusal even if the event loop is held up until it is time for another attempt.
     this.#failQueued(this.pool.refusal)
     this.#onChange()
@@ -151,6 +154,7 @@ export class Server {
   readonly #watch = (now: number): boolean => {
     this.pool.failOverdue(now)
     const { grace } = this.pool
+    if (grace > 0) this.#excuseQueued(now, grace)
     const overdue = this.#queue.remove((command) => command.isOverdue(now, grace))
     if (overdue.length > 0) {
       const error = this.#error('TIMEOUT', `no answer within ${this.#settings.timeout} ms`)
@@ -159,6 +163,12 @@ export class Server {
     // This is also what ends a back-off that commands are waiting out.
     this.#onChange()
     return this.#queue.length > 0 || this.pool.active
+  }
+
+  /** A command waits for a busy connection; that drains and retires; the next has yet to earn any grace. */
+  #excuseQueued(now: number, grace: number): void {
+    for (const command of this.#queue.filter(({ patient }) => patient))
+      command.excusedUntil = Math.min(now + this.#settings.timeout, command.deadline + grace)
   }
 
   #error(code: MemcachedErrorCode, reason: string): MemcachedError {

@@ -1,8 +1,10 @@
+import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { serverLog } from '../fleet/support/outages'
 import { clientFor, codeOf, keysUpTo, ownMemcached } from '../memcached/support/clients'
 import { slowLink } from '../memcached/support/network'
+import { until } from '../support/until'
 
 const MBIT = 125_000
 const keys = keysUpTo(2000)
@@ -58,6 +60,20 @@ describe('a server that is answering is not down', () => {
     await near.smartGet('large', 60, () => value)
     expect(value.equals(await far.smartGet('large', 60, () => Buffer.alloc(0)))).toBe(true)
   })
+})
+
+test('a call that has waited for a busy connection to retire is given time on the next', async () => {
+  const memcached = await ownMemcached()
+  const { address } = await slowLink(memcached, 4 * MBIT)
+  let lastOpened
+  // Opening takes longer than a tick of the deadlines, as it does over any real distance.
+  const afterConnect = ({ id }) => pause(100).then(() => (lastOpened = id))
+  const pool = { maxLifetime: '1s', lifetimeJitter: 0, afterConnect }
+  const far = await startApp({ servers: address, client: { timeout: '500ms', pool } })
+  const batch = askAll(far, keys.slice(0, 150))
+  await until(() => far.smartCache.client.poolStats().closedByLifetime > 0)
+  await Promise.all([far.smartCache.delete('key'), batch])
+  expect([far.logs, lastOpened > 1]).toEqual([[], true])
 })
 
 test('a server that only drips is down', async () => {

@@ -1,8 +1,10 @@
+import { once } from 'node:events'
 import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
 import { ownMemcached } from '../memcached/support/clients'
 import { nat } from '../memcached/support/network'
+import { until } from '../support/until'
 
 const policy = { ttl: '1h', tags: ['tag'] }
 
@@ -54,6 +56,30 @@ test('a soft delete takes effect though its trip also carries writes that get no
   })
   await deleting
   expect(await other.smartGet('key', policy, () => 'new')).toBe('new')
+})
+
+test('the second try takes a new connection, though the pool has another that was forgotten too', async () => {
+  const { gateway, app, other } = await setUp({ pool: { min: 2 } })
+  await until(() => gateway.sockets.length === 2)
+  gateway.forget('drops')
+  await app.smartCache.delete('key')
+  expect(await other.smartGet('key', policy, () => 'new')).toBe('new')
+  expect(app.logs).toEqual([])
+})
+
+test('an invalidation keeps its second try when the reply to an earlier read comes after it was sent', async () => {
+  const { memcached, gateway, app, other } = await setUp({ timeout: '1s' })
+  await memcached.freeze()
+  const reading = app.smartCache.peek('missing')
+  await once(gateway.sockets.at(-1), 'data')
+  gateway.forget('drops')
+  const deleting = app.smartCache.delete('key')
+  // The silence then begins well after the delete's own time has.
+  await pause(200)
+  await memcached.thaw()
+  await Promise.all([reading, deleting])
+  expect(await other.smartGet('key', policy, () => 'new')).toBe('new')
+  expect(app.logs).toEqual([])
 })
 
 test('there is one more try and no third, and none with retries: 0', async () => {

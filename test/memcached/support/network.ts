@@ -34,7 +34,7 @@ export async function slowLink(memcached, bytesPerSecond) {
   return Object.assign(link, { address })
 }
 
-/** A NAT. After `forget(how)`, it 'drops' what is sent on the connections that it had, or 'resets' them. */
+/** A NAT. After `forget(how)`, it 'drops' what is sent on the connections that it had, or 'resets' them. Replies pass. */
 export async function nat(memcached) {
   const forgotten = new Map()
   const { address, sockets } = await between(memcached, (client, upstream) => {
