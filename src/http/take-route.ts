@@ -1,7 +1,7 @@
-import type { FastifyInstance, onErrorHookHandler, RouteOptions } from 'fastify'
+import type { FastifyInstance, RouteOptions } from 'fastify'
 import { type CachedRoute, cachedRoute, type RouteServices } from './cached-route'
 import { getRouteOf } from './fastify/automatic-head'
-import { afterOnRoute, dropHeader } from './fastify/internals'
+import { afterOnRoute } from './fastify/internals'
 import { varyOnSend } from './response/route-vary'
 import { wrapHandler } from './wrap-handler'
 
@@ -37,7 +37,7 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
   const final = (): unknown => (cacheIn(options.config) && cacheIn((get ?? options).config)) || TURNED_OFF
   let route = cachedRoute(declared, config, services)
   options.handler = wrapHandler(() => route, options.handler)
-  afterOnRoute(scope, () => addHooks(options, cachedRoute(declared, final(), services)))
+  afterOnRoute(scope, () => addVaryHook(options, cachedRoute(declared, final(), services)))
   return (innermost) => {
     route = cachedRoute(declared, final(), innermost)
     const isOfUse = route.followsHeaders || methods.includes('GET') || methods.includes('HEAD')
@@ -55,13 +55,6 @@ function copied(cache: unknown): unknown {
   return Object.fromEntries(Object.entries(cache).map(([name, each]) => [name, Array.isArray(each) ? [...each] : each]))
 }
 
-function addHooks(options: RouteOptions, route: CachedRoute): void {
-  if (route.negotiate) options.onError = [forgetEncoding, ...[options.onError ?? []].flat()]
+function addVaryHook(options: RouteOptions, route: CachedRoute): void {
   if (route.addedVary !== '') options.onSend = [...[options.onSend ?? []].flat(), varyOnSend(route.addedVary)]
-}
-
-/** If an `onSend` hook fails on compressed bytes, the error page takes their place. */
-const forgetEncoding: onErrorHookHandler = (_request, reply, _error, done) => {
-  dropHeader(reply, 'content-encoding')
-  done()
 }

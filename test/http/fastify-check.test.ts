@@ -54,13 +54,7 @@ test.each([
   ],
   ['remembers the method', 'request.js', 'return this.raw.method', "return 'HEAD'", 'plain GET'],
   ['keeps added headers elsewhere', 'request.js', 'additionalHeaders', 'moreHeaders', 'plain GET'],
-  [
-    'keeps a serializer once set',
-    'reply.js',
-    'this[kReplySerializer] = fn',
-    'this[kReplySerializer] ??= fn',
-    'serializer',
-  ],
+  ['keeps its next error handler elsewhere', 'symbols.js', 'reply.nextErrorHandler', 'reply.next', 'second error'],
 ])('start-up fails on a Fastify that %s, and says what is missing', async (_, file, before, after, need) => {
   const app = appFromCopy(file, before, after)
   await expect(app.register(dogpile, { servers: 'memory' }).ready()).rejects.toMatchObject({

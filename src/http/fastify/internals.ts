@@ -95,6 +95,11 @@ export function lastOnSend(hook: Hook): Rehook {
   return rehook((context) => ({ onSend: [...(context.onSend ?? []), hook] }))
 }
 
+/** What it returns makes `hook` a request's first `onError` hook. */
+export function firstOnError(hook: Hook): Rehook {
+  return rehook((context) => ({ onError: [hook, ...(context.onError ?? [])] }))
+}
+
 /** From an `onRoute` hook: calls `change` when all those have run, and before Fastify reads the route's own hooks. */
 export function afterOnRoute(scope: FastifyInstance, change: () => void): void {
   scope.after(async () => change())
@@ -124,6 +129,12 @@ export function sendThrown(reply: FastifyReply, thrown: unknown): void {
   const isError = slotOf(reply, 'fastify.reply.isError')
   if (isError) Reflect.set(reply, isError, true)
   reply.send(thrown)
+}
+
+/** Each error uses up an error handler, and the last resort keeps the reply's status. After this, the next is the first. */
+export function forgetError(reply: FastifyReply): void {
+  const next = slotOf(reply, 'fastify.reply.nextErrorHandler')
+  if (next) Reflect.set(reply, next, undefined)
 }
 
 /** Undoes `reply.code`, whose status `reply.redirect` would use in place of its 302. */

@@ -4,7 +4,16 @@ import { twinOf } from '../background/twin-reply'
 import { Disguise } from '../generation/disguise'
 import { HeldReply } from '../generation/held-reply'
 import { getRouteOf } from './automatic-head'
-import { afterOnRoute, contextOf, dropHeader, forgetStatus, onSendCount, sendThrown, tapResponse } from './internals'
+import {
+  afterOnRoute,
+  contextOf,
+  dropHeader,
+  forgetError,
+  forgetStatus,
+  onSendCount,
+  sendThrown,
+  tapResponse,
+} from './internals'
 import { setClientApart } from './lend-request'
 
 /** Each thing that the plugin needs of Fastify beyond its documented interface, and how to see it on an empty app. */
@@ -76,11 +85,11 @@ export const PROBES: Record<string, (app: FastifyInstance) => Promise<boolean>> 
     return seen === 'GET '
   },
 
-  async "to undo a reply's headers and serializer, and to read its route's time limit"(app) {
+  async "to undo a reply's headers, and to read its route's time limit"(app) {
     const undo = (reply: FastifyReply): FastifyReply => {
       reply.header('x-set', '1').raw.setHeader('x-raw', '1')
       for (const name of ['x-set', 'x-raw']) dropHeader(reply, name)
-      return reply.serializer(() => 'serialized').serializer(null as never)
+      return reply
     }
     app.get('/', { handlerTimeout: 60_000 }, (request, reply) => {
       const isReadable = contextOf(request).handlerTimeout === request.routeOptions.handlerTimeout
@@ -98,6 +107,17 @@ export const PROBES: Record<string, (app: FastifyInstance) => Promise<boolean>> 
     })
     const { statusCode, headers } = await app.inject('/')
     return statusCode === 302 && headers.location === '/thrown'
+  },
+
+  async 'to have a second error handled as the first was'(app) {
+    app.setErrorHandler((error, _request, reply) => reply.send(`handled ${(error as Error).message}`))
+    app.addHook('onSend', async (_request, reply, payload) => {
+      if (payload !== 'handled first') return payload
+      forgetError(reply)
+      throw new Error('second')
+    })
+    app.get('/', () => Promise.reject(new Error('first')))
+    return (await app.inject('/')).body === 'handled second'
   },
 
   async 'to give a request a second reply, which shares nothing with the first'(app) {

@@ -2,7 +2,7 @@ import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { Generation, Product, Result } from '../../cache/job'
 import type { CachedRoute } from '../cached-route'
-import { type Done, type Tap, tapResponse } from '../fastify/internals'
+import { type Done, forgetError, type Tap, tapResponse } from '../fastify/internals'
 import type { ResponsePlace } from '../place'
 import { addCacheStatus, forwarded } from '../protocol/cache-status'
 import type { Fields } from '../protocol/fields'
@@ -86,6 +86,7 @@ export class Recording implements Tap, Exits {
 
   onError(error: unknown): void {
     this.thrown = { error }
+    this.standInStatus = undefined
     // A handler that follows `request.signal` throws because its client left. That is nobody else's failure.
     if (clientLeft(this.reply)) this.abandoned()
   }
@@ -169,6 +170,7 @@ export class Recording implements Tap, Exits {
     // An empty answer to a client that has left may only mean that the handler noticed.
     if (this.response.body.bytes.length === 0 && clientLeft(reply)) this.abandoned()
     restoreHeaders(reply, draft.before)
+    if (thrown) forgetError(reply)
     const replayed = replay(route, reply, this.response, () => {})
     if (draft.omitted) applyChanges(reply, draft.omitted)
     return (await replayed) ?? payload
@@ -221,6 +223,7 @@ export class Recording implements Tap, Exits {
     }
     discard(payload)
     restoreHeaders(reply, this.draft.before)
+    forgetError(reply)
     this.standInStatus = outcome.entry.value.head.status
     return replayStandIn(route, reply, outcome.entry, status)
   }

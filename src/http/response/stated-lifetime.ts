@@ -34,6 +34,11 @@ export function stateLifetimeLast(reply: FastifyReply, cacheControl: string | un
   stateAfterHooks(reply.request)
 }
 
+/** For a reply that has become an error page since `stateLifetimeLast`. */
+export function forgetCacheControl(reply: FastifyReply): void {
+  awaited.delete(reply)
+}
+
 /** Whether the reply is still the response that had `status`. A hook may have failed, or turned the visitor away. */
 export function isStill(reply: FastifyReply, status: number): boolean {
   const { statusCode } = reply
