@@ -13,8 +13,8 @@ import { Flights } from './generation/flights'
 import type { Inputs } from './generation/inputs'
 import { Limit } from './generation/limit'
 import { Nesting } from './generation/nesting'
+import { recent } from './generation/recent'
 import { RecentErrors } from './generation/recent-errors'
-import { recentTimes } from './generation/recent-times'
 import { Writer } from './generation/writer'
 import type { Entry, Job, Product, Result } from './job'
 import { Copies, type LocalOptions } from './local/copies'
@@ -76,7 +76,7 @@ export class Cache {
       errors: new RecentErrors(runtime),
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),
       nesting: enabled && (nested || maxGenerations !== undefined) ? new Nesting(nested) : undefined,
-      seenHeld: recentTimes(1000),
+      seenHeld: recent(1000),
       underWay: new BusyMap(),
     }
     this.writes = new Writes(this.parts, new Spread(this.servers, nested))

@@ -134,9 +134,10 @@ export class Server {
     // A NAT that has forgotten a connection drops its packets or resets it, while a new one would work.
     const mayBeForgotten = hadAnswered && (error.code === 'TIMEOUT' || error.code === 'CONNECTION')
     const again: Command[] = []
-    const needsNew = mayBeForgotten && unanswered.some(({ secondChance, abandoned }) => secondChance && !abandoned)
+    let needsNew = false
     unanswered.forEach((command, index) => {
       const startsOver = mayBeForgotten && command.secondChance && !command.abandoned
+      needsNew ||= startsOver
       if ((startsOver || mayRepeat(command, error, index)) && command.retries++ < this.#settings.retries) {
         if (startsOver) command.deadline = this.#clock.watch(this.#watch) + this.#settings.timeout
         command.secondChance = false

@@ -133,3 +133,7 @@ export class Operations {
 export function checkAll(operations: readonly Operation[]): void {
   for (const { error } of operations) if (error) throw error
 }
+
+export function failAll(operations: readonly Operation[], error: StoreError): void {
+  for (const operation of operations) operation.fail(error)
+}

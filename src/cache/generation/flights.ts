@@ -1,32 +1,31 @@
-import { BusyMap } from '../../base/busy-map'
+import { BusyLists } from '../../base/busy-lists'
 import type { Context } from '../context'
 import type { Head } from '../entry/head'
 import type { View } from '../entry/reader'
 import type { Place } from '../servers'
 import { Flight } from './flight'
-import { recentTimes } from './recent-times'
+import { recent } from './recent'
 
 const WITHHELD_MEMORY = 5000
-const NONE: readonly Flight[] = []
 
 /** The flights of this process, by key. A key has several if it was invalidated while one was under way. */
 export class Flights {
-  private readonly byKey = new BusyMap<string, readonly Flight[]>()
+  private readonly byKey = new BusyLists<Flight>()
   /** Keys whose last result was withheld, and the store not told. Without this their callers would queue. */
-  private readonly withheldAt = recentTimes(10_000)
+  private readonly withheldAt = recent<number>(10_000)
 
   constructor(private readonly context: Context) {}
 
   /** Oldest first. */
   of({ key }: Place): readonly Flight[] {
-    return this.byKey.get(key) ?? NONE
+    return this.byKey.of(key)
   }
 
   /** A flight that is not `joinable` is for its own caller alone. */
   open(view: View, headId: string | undefined, needsLock: boolean, joinable: boolean): Flight {
     const flight = new Flight(this.context, view, headId, needsLock, this.unlist)
     if (this.context.isClosed() || !joinable) flight.end()
-    else this.byKey.set(view.place.key, [...this.of(view.place), flight])
+    else this.byKey.add(view.place.key, flight)
     return flight
   }
 
@@ -43,12 +42,8 @@ export class Flights {
   }
 
   close(): void {
-    for (const flight of this.byKey.values().flat()) flight.end()
+    for (const flight of this.byKey.all()) flight.end()
   }
 
-  private readonly unlist = (ended: Flight): void => {
-    const others = this.of(ended.place).filter((flight) => flight !== ended)
-    if (others.length > 0) this.byKey.set(ended.place.key, others)
-    else this.byKey.delete(ended.place.key)
-  }
+  private readonly unlist = (ended: Flight): void => this.byKey.remove(ended.place.key, ended)
 }

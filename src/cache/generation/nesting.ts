@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { inspect } from 'node:util'
-import { BusyMap } from '../../base/busy-map'
+import { BusyLists } from '../../base/busy-lists'
 import { Cycle } from '../../base/errors'
 import { shortened } from '../../base/warn'
 import type { Caller } from '../caller'
@@ -16,22 +16,20 @@ const NONE: readonly Inputs[] = []
 export class Nesting {
   private readonly storage = new AsyncLocalStorage<readonly Inputs[]>()
   /** The generations that others may be waiting for, by key. */
-  private readonly running = new BusyMap<string, readonly Inputs[]>()
+  private readonly running = new BusyLists<Inputs>()
 
   /** Without `isTracked`, a call is known to be inside a generation, and no more is made of that. */
   constructor(readonly isTracked: boolean) {}
 
   begin({ key, subject }: Job<unknown>, slotOwner: object | undefined): Inputs {
     const inputs = new Inputs(key, subject, slotOwner)
-    if (this.isTracked) this.running.set(key, [...this.of(key), inputs])
+    if (this.isTracked) this.running.add(key, inputs)
     return inputs
   }
 
   /** It has ended, or has run out of time. Nobody waits for it any more. */
   unlist(inputs: Inputs): void {
-    const others = this.of(inputs.key).filter((each) => each !== inputs)
-    if (others.length > 0) this.running.set(inputs.key, others)
-    else this.running.delete(inputs.key)
+    this.running.remove(inputs.key, inputs)
   }
 
   inside<Returned>(outers: readonly Inputs[], work: () => Returned): Returned {
@@ -82,7 +80,7 @@ export class Nesting {
   private pathFrom(key: string, goals: ReadonlySet<Inputs>, seen: Set<string>): Inputs[] | undefined {
     if (seen.has(key)) return undefined
     seen.add(key)
-    for (const generation of this.of(key)) {
+    for (const generation of this.running.of(key)) {
       if (goals.has(generation)) return [generation]
       for (const next of generation.awaited) {
         const rest = this.pathFrom(next, goals, seen)
@@ -90,9 +88,5 @@ export class Nesting {
       }
     }
     return undefined
-  }
-
-  private of(key: string): readonly Inputs[] {
-    return this.running.get(key) ?? NONE
   }
 }

@@ -1,9 +1,9 @@
-import { LRUCache } from 'lru-cache'
 import type { Runtime } from '../../base/runtime'
 import type { Tick } from '../../base/tick'
 import type { Policy } from '../policy'
 import type { Place } from '../servers'
 import type { Failure } from './flight'
+import { recent } from './recent'
 
 const MOST_ERRORS = 10_000
 
@@ -17,7 +17,7 @@ interface Remembered {
 
 /** `errorTtl`: the last error of each key that had no old value. */
 export class RecentErrors {
-  private readonly byKey = new LRUCache<string, Remembered>({ maxSize: MOST_ERRORS, sizeCalculation: () => 1 })
+  private readonly byKey = recent<Remembered>(MOST_ERRORS)
 
   constructor(private readonly runtime: Runtime) {}
 

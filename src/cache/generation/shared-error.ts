@@ -1,4 +1,4 @@
-const COOKIE = /^set-cookie2?$/i
+import { isSetCookie } from '../../base/set-cookie'
 
 /**
  * The error that callers other than the generating one fail with. A's generator calls an API, whose client throws with
@@ -7,7 +7,7 @@ const COOKIE = /^set-cookie2?$/i
 export function forOthers(error: unknown): unknown {
   const original = Object(error) as Record<PropertyKey, unknown>
   const headers = Object.entries(Object(original.headers))
-  const shared = headers.filter(([name]) => !COOKIE.test(name))
+  const shared = headers.filter(([name]) => !isSetCookie(name))
   if (shared.length === headers.length) return error
   const copy: object = Object.setPrototypeOf(new Error(), inheritingFrom(original))
   for (const name of [...Reflect.ownKeys(original), 'headers']) {

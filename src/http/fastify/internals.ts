@@ -124,23 +124,25 @@ export function slotOf(holder: object, description: string): symbol | undefined 
   return Object.getOwnPropertySymbols(holder).find((key) => key.description === description)
 }
 
+function setSlot(reply: FastifyReply, description: string, value: unknown): void {
+  const slot = slotOf(reply, description)
+  if (slot) Reflect.set(reply, slot, value)
+}
+
 /** Sends whatever was thrown to the error handler. `send` alone would take all but an `Error` for a body. */
 export function sendThrown(reply: FastifyReply, thrown: unknown): void {
-  const isError = slotOf(reply, 'fastify.reply.isError')
-  if (isError) Reflect.set(reply, isError, true)
+  setSlot(reply, 'fastify.reply.isError', true)
   reply.send(thrown)
 }
 
 /** Each error uses up an error handler, and the last resort keeps the reply's status. After this, the next is the first. */
 export function forgetError(reply: FastifyReply): void {
-  const next = slotOf(reply, 'fastify.reply.nextErrorHandler')
-  if (next) Reflect.set(reply, next, undefined)
+  setSlot(reply, 'fastify.reply.nextErrorHandler', undefined)
 }
 
 /** Undoes `reply.code`, whose status `reply.redirect` would use in place of its 302. */
 export function forgetStatus(reply: FastifyReply): void {
-  const hasStatus = slotOf(reply, 'fastify.reply.hasStatusCode')
-  if (hasStatus) Reflect.set(reply, hasStatus, false)
+  setSlot(reply, 'fastify.reply.hasStatusCode', false)
   reply.raw.statusCode = 200
 }
 

@@ -1,4 +1,4 @@
-import type { FastifyInstance, FastifyReply } from 'fastify'
+import type { FastifyInstance } from 'fastify'
 import { DeadEnd } from '../background/dead-end'
 import { twinOf } from '../background/twin-reply'
 import { Disguise } from '../generation/disguise'
@@ -86,14 +86,11 @@ export const PROBES: Record<string, (app: FastifyInstance) => Promise<boolean>> 
   },
 
   async "to undo a reply's headers, and to read its route's time limit"(app) {
-    const undo = (reply: FastifyReply): FastifyReply => {
-      reply.header('x-set', '1').raw.setHeader('x-raw', '1')
-      for (const name of ['x-set', 'x-raw']) dropHeader(reply, name)
-      return reply
-    }
     app.get('/', { handlerTimeout: 60_000 }, (request, reply) => {
       const isReadable = contextOf(request).handlerTimeout === request.routeOptions.handlerTimeout
-      undo(reply).type('text/plain').send(`${isReadable}`)
+      reply.header('x-set', '1').raw.setHeader('x-raw', '1')
+      for (const name of ['x-set', 'x-raw']) dropHeader(reply, name)
+      reply.type('text/plain').send(`${isReadable}`)
     })
     const { body, headers } = await app.inject('/')
     return body === 'true' && !('x-set' in headers) && !('x-raw' in headers)

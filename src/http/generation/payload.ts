@@ -6,7 +6,7 @@ export function isStream(payload: unknown): payload is Readable {
   return typeof (payload as Readable | undefined)?.pipe === 'function'
 }
 
-export function isWebResponse(payload: unknown): payload is Response {
+function isWebResponse(payload: unknown): payload is Response {
   return Object.prototype.toString.call(payload) === '[object Response]'
 }
 
@@ -31,4 +31,9 @@ export function unwrap(reply: FastifyReply, payload: unknown): unknown {
 /** Lets go of a payload that will not be sent. */
 export function discard(payload: unknown): void {
   if (isStream(payload)) payload.destroy?.()
+}
+
+/** For a hook that adds to `header`. Fastify copies the headers of a web `Response` after the hooks, over ours. */
+export function unwrapIfSets(reply: FastifyReply, payload: unknown, header: string): unknown {
+  return isWebResponse(payload) && payload.headers.has(header) ? unwrap(reply, payload) : payload
 }

@@ -1,3 +1,5 @@
+import { isSetCookie } from '../../base/set-cookie'
+
 /** A header's value as Node and Fastify hold it. */
 export type FieldValue = string | number | readonly (string | number)[] | undefined
 
@@ -91,7 +93,7 @@ export function deltaSeconds(text: string | undefined): number | undefined {
 }
 
 export function setsCookie(headers: Fields): boolean {
-  return Object.entries(headers).some(([name, value]) => /^set-cookie2?$/i.test(name) && fieldText(value) !== '')
+  return Object.entries(headers).some(([name, value]) => isSetCookie(name) && fieldText(value) !== '')
 }
 
 const HOP_BY_HOP: ReadonlySet<string> = new Set([

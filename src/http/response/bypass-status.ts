@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
 import { firstOnSend } from '../fastify/internals'
-import { isWebResponse, unwrap } from '../generation/payload'
+import { unwrapIfSets } from '../generation/payload'
 import { addCacheStatus, bypassed, holdCacheStatus } from '../protocol/cache-status'
 
 const awaited = new WeakMap<FastifyReply, string>()
@@ -19,8 +19,7 @@ const labelBeforeHooks = firstOnSend((_request, reply, payload, done) => {
   // If a hook fails, the error page comes this way too.
   if (parameters === undefined) return done()
   awaited.delete(reply)
-  // Fastify copies the headers of a web `Response` after the hooks, over ours.
-  const sent = isWebResponse(payload) && payload.headers.has('cache-status') ? unwrap(reply, payload) : payload
+  const sent = unwrapIfSets(reply, payload, 'cache-status')
   addCacheStatus(reply, parameters)
   done(null, sent)
 })

@@ -3,7 +3,7 @@
  * refusal, hands that to everyone.
  */
 import type { FastifyReply, onSendHookHandler } from 'fastify'
-import { isWebResponse, unwrap } from '../generation/payload'
+import { unwrapIfSets } from '../generation/payload'
 import { withMembers } from '../protocol/fields'
 import { appendHeader } from './header-changes'
 
@@ -11,8 +11,7 @@ import { appendHeader } from './header-changes'
 export function varyOnSend(list: string): onSendHookHandler {
   return function addVary({ method }, reply, payload, done) {
     if (method !== 'GET' && method !== 'HEAD') return done()
-    // Fastify copies the headers of a web `Response` after the hooks, over ours.
-    const sent = isWebResponse(payload) && payload.headers.has('vary') ? unwrap(reply, payload) : payload
+    const sent = unwrapIfSets(reply, payload, 'vary')
     appendHeader(reply, 'vary', list)
     done(null, sent)
   }

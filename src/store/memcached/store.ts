@@ -1,6 +1,6 @@
 import { type MemcachedClient, placementOf } from '../../memcached/client'
 import type { PinnedServer, PlacementView } from '../../memcached/placement-view'
-import { StoreError } from '../operation'
+import { failAll, StoreError } from '../operation'
 import type { Shard, Store } from '../store'
 import { Misconfiguration } from './misconfiguration'
 import { MemcachedShard } from './shard'
@@ -63,8 +63,7 @@ function undiscoveredShard(why: () => Error): Shard {
     bootId: undefined,
     time: () => undefined,
     async send(operations) {
-      const error = new StoreError('down', why())
-      for (const operation of operations) operation.fail(error)
+      failAll(operations, new StoreError('down', why()))
     },
   }
 }

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { real } from '../../base/runtime'
-import { type Operation, StoreError } from '../operation'
+import { failAll, type Operation, StoreError } from '../operation'
 import { type ServerTime, type Shard, timeBy } from '../store'
 import type { Advice } from './advice'
 import { Batch, withdraw } from './batch'
@@ -100,8 +100,4 @@ export class RedisShard implements Shard {
     const both = { earliest: Math.max(told.earliest, known.earliest), latest: Math.min(told.latest, known.latest) }
     this.offset = both.earliest <= both.latest ? both : told
   }
-}
-
-function failAll(operations: readonly Operation[], error: StoreError): void {
-  for (const operation of operations) operation.fail(error)
 }
