@@ -117,6 +117,10 @@ export class Pool {
   #open(): boolean {
     if (this.members.length >= this.#settings.pool.max || real.uptime() < this.#retryAt) return false
     const member = new PooledConnection(this.#endpoint, this.#settings, this.protocol, this.#tally, {
+      onOpen: () => {
+        // A host that reboots ends no connection, so this one may lead to a later server than the others did.
+        if (this.members.some((other) => other !== member && other.wasOpen)) this.breaks++
+      },
       onChange: () => {
         if (member.isTrial) {
           this.protocol ??= 'binary'

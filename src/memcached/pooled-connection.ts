@@ -20,6 +20,7 @@ export function emptyTally(): Tally {
 }
 
 interface Events {
+  onOpen(): void
   onChange(): void
   onClose(error: MemcachedError, unanswered: Command[]): void
 }
@@ -108,6 +109,7 @@ export class PooledConnection {
     const jitter = Number.isFinite(pool.lifetimeJitter) ? Math.random() * pool.lifetimeJitter : 0
     this.retireAt = this.idleSince + pool.maxLifetime + jitter
     this.#tally.created++
+    this.#events.onOpen()
     this.#events.onChange()
   }
 
