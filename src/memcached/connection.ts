@@ -34,12 +34,12 @@ export class Connection {
   answers = 0
   /** The server met the first request with silence, a hang-up, or a reply in another protocol. */
   rebuffed = false
+  readonly protocol: ProtocolName
   readonly pace: Pace
   /** Resolves once a closed connection's socket is gone. */
   released: Promise<unknown> = Promise.resolve()
   readonly #endpoint: Endpoint
   readonly #settings: Settings
-  readonly #protocol: ProtocolName
   readonly #events: ConnectionEvents
   readonly #inFlight = new Queue<Command>()
   readonly #outbox = new Outbox()
@@ -53,7 +53,7 @@ export class Connection {
   #giveUpAt: number | undefined
 
   constructor(endpoint: Endpoint, settings: Settings, protocol: ProtocolName, events: ConnectionEvents) {
-    this.#protocol = protocol
+    this.protocol = protocol
     this.pace = new Pace(settings.timeout)
     this.#endpoint = endpoint
     this.#settings = settings
@@ -99,7 +99,7 @@ export class Connection {
     if (!credentials || this.#closed) return
     await new Promise((resolve, reject) => {
       const login = new Command('auth', resolve, reject)
-      login.value = Buffer.from(PROTOCOLS[this.#protocol].login(credentials))
+      login.value = Buffer.from(PROTOCOLS[this.protocol].login(credentials))
       this.#sendOne(login)
     })
   }

@@ -41,8 +41,10 @@ export class Server {
     return this.pool.breaks
   }
 
+  /** A reset can pass for a refusal of binary, and the text connection that follows can outlast the next finding. */
   get protocol(): ProtocolName | undefined {
-    return this.pool.protocol
+    const { protocol, members } = this.pool
+    return members.every(({ connection }) => connection.protocol === protocol) ? protocol : undefined
   }
 
   submit(command: Command): void {

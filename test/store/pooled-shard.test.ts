@@ -2,7 +2,7 @@ import { expect, test } from 'vitest'
 import { MemcachedStore } from '../../src/store/memcached/store'
 import { Operation } from '../../src/store/operation'
 import { clientFor, ownMemcached } from '../memcached/support/clients'
-import { nat } from '../memcached/support/network'
+import { between, nat } from '../memcached/support/network'
 import { until } from '../support/until'
 
 function shardWith(options) {
@@ -28,4 +28,32 @@ test('bootId changes as a pool opens another connection, since the first may be 
   expect(shard.bootId).not.toBe(bootId)
   gateway.sockets[0].destroy()
   await Promise.all(lost)
+})
+
+test('tellsCas is off while a connection speaks text, though a later one has found binary', async () => {
+  let connections = 0
+  const { address, sockets } = await between(await ownMemcached(), (client, upstream) => {
+    // To the client, this is a server that refuses binary.
+    if (++connections === 3) client.once('data', () => client.resetAndDestroy())
+    else client.pipe(upstream).pipe(client)
+  })
+  const { shard, untilOrdered, untilIdle } = shardWith({ servers: address, pool: { min: 2, healthCheck: '1s' } })
+  await untilIdle(2)
+  for (const [lost, opened] of [
+    [0, 4],
+    [1, 5],
+  ]) {
+    sockets[lost].destroy()
+    await until(() => sockets.length === opened)
+    await untilIdle(2)
+  }
+  await untilOrdered()
+  const { tellsCas } = shard
+  const adding = new Operation('add', 'new', Buffer.from('value'))
+  await shard.send([adding])
+  expect({ tellsCas, isStored: adding.result, item: adding.item }).toEqual({
+    tellsCas: false,
+    isStored: true,
+    item: undefined,
+  })
 })
