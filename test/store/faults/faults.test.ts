@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest'
 import { clientFor, ownMemcached } from '../../memcached/support/clients'
+import { catchWarnings } from '../../support/warnings'
 import { History } from './history'
 import { drawPlan, WHICH_SERVER } from './plan'
 import { report } from './report'
@@ -8,7 +9,7 @@ import { RULES } from './rules'
 /* FAULTS_RUNS=1000 runs so many histories, from FAULTS_SEED on if that is set. FAULTS_SEED alone replays one. */
 const { FAULTS_SEED, FAULTS_RUNS } = process.env
 const firstSeed = Number(FAULTS_SEED ?? 1)
-const runs = Number(FAULTS_RUNS ?? (FAULTS_SEED ? 1 : 120))
+const runs = Number(FAULTS_RUNS ?? (FAULTS_SEED ? 1 : 160))
 /** Histories mostly wait, so they run side by side. */
 const AT_ONCE = 40
 
@@ -28,6 +29,8 @@ test.for(batches.map((batch) => [batch[0], batch.at(-1), batch]))(
   'a memcached shard keeps its rules through the faults of seeds %i to %i',
   { timeout: 60_000 },
   async ([, , batch]) => {
+    // A server that fails from the start is taken for a wrong setting.
+    catchWarnings()
     const memcacheds = await Promise.all([1, 2].map(numberedMemcached))
     const histories = await Promise.all(batch.map((seed) => new History(drawPlan(seed)).run(memcacheds)))
     const breaches = new Map()

@@ -82,15 +82,17 @@ export class History {
 
   private send(planned, round) {
     const { shard, link, server } = this
-    const { breaks } = server
-    const trip = { round, start: ++this.moment, end: Infinity, isOrdered: shard.isOrdered, bootIdBefore: shard.bootId }
+    const { lastLoss } = server
+    const { isOrdered, tellsCas, bootId } = shard
+    const trip = { round, start: ++this.moment, end: Infinity, isOrdered, tellsCas, bootIdBefore: bootId }
     // A link sends every other trip even during an outage.
     const operations = link ? [link, link.insist][this.trips.length % 2] : new Operations(() => {})
     trip.calls = planned.map((each) => this.call(operations, each, trip))
     this.trips.push(trip)
     const sent = trip.calls.map(({ operation }) => operation)
     void (link ? (sent[0]?.answered ?? nextTurn()) : shard.send(sent)).then(() => {
-      Object.assign(trip, { end: ++this.moment, bootIdAfter: shard.bootId, wasBroken: server.breaks !== breaks })
+      Object.assign(trip, { end: ++this.moment, bootIdAfter: shard.bootId, wasBroken: server.lastLoss !== lastLoss })
+      trip.tellsCas &&= shard.tellsCas
       for (const call of trip.calls) {
         call.outcome = this.outcomeOf(call)
         if (call.outcome.content) this.lastSeen.set(call.operation.key, call)

@@ -39,7 +39,7 @@ export function drawPlan(seed: number) {
 /** A round has keys of its own, so that a write which lands late can't excuse anything in the next. */
 function drawRound(random: Random, isHarmless: boolean) {
   const steps = []
-  for (let trips = random.integer(2, 4); trips > 0; trips--) {
+  for (let trips = random.integer(2, 5); trips > 0; trips--) {
     if (random.chance(0.6)) steps.push(drawFault(random, isHarmless || random.chance(0.3) ? HARMLESS : HARMFUL))
     // Without a `gap`, the next trip waits for this one.
     steps.push({ trip: drawTrip(random), gap: random.pick([undefined, 0, 0, random.integer(1, HASTY)]) })
@@ -65,7 +65,10 @@ function drawFault(random: Random, kinds: string[]) {
 function drawTrip(random: Random) {
   // Several such values fill the socket, and the trip then takes more than one write.
   const isHeavy = random.chance(0.04)
+  // Only these let a pool use its other connections.
+  const onlyReads = random.chance(0.3)
   const trip = Array.from({ length: random.integer(1, 9) }, () => {
+    if (onlyReads) return { verb: 'get', key: random.pick(ITEMS) }
     if (random.chance(0.2)) return { verb: random.pick(['get', 'increment', 'increment']), key: COUNTER }
     const [verb, key] = [random.pick(VERBS), random.pick(ITEMS)]
     if (verb === 'append') return { verb, key, size: random.integer(0, 40) }

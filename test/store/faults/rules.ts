@@ -57,10 +57,12 @@ export const RULES = {
     }
   },
 
-  'an add or cas tells the cas of its item'(history, verify) {
-    for (const call of ended(history).filter(({ verb, outcome }) => verb !== 'get' && outcome.cas)) {
-      const [told, ...read] = casValuesOf(call, history)
-      for (const cas of read) verify(cas === told, [call])
+  'while tellsCas, an add or cas tells the cas of its item'(history, verify) {
+    for (const call of ended(history)) {
+      const { verb, outcome, trip } = call
+      if ((verb !== 'add' && verb !== 'cas') || !outcome.result) continue
+      if (outcome.cas === undefined) verify(!trip.tellsCas || trip.wasBroken, [call])
+      else verify(new Set(casValuesOf(call, history)).size === 1, [call])
     }
   },
 
