@@ -1,27 +1,48 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { systemRuntime } from '../../src/base/runtime'
+import { Link } from '../../src/store/link'
 import { waiting } from '../support/stores'
+import { until } from '../support/until'
 import { startApps, times } from './support/apps'
 import { ownServer } from './support/servers'
 import { sourceOf } from './support/source'
 
-const [ROUNDS, WAITERS] = [9, 50]
+const WAITERS = 50
+const PROMISED = 100
+/** What a round trip is charged, in milliseconds, whatever it takes on this machine. */
+const ROUND_TRIP = 10
+
+/** The cache's timers that fit the promise now run only by hand, so the test knows all that a waiter has waited for. */
+function holdShortTimers() {
+  const { after } = systemRuntime
+  const timers = new Set()
+  vi.spyOn(systemRuntime, 'after').mockImplementation((delay, callback) => {
+    if (delay >= PROMISED) return after(delay, callback)
+    const timer = { delay, run: () => timers.delete(timer) && callback() }
+    timers.add(timer)
+    return () => timers.delete(timer)
+  })
+  return () => until(() => [...timers][0])
+}
 
 test("promise 1, once: waiters have another app's value within 100 ms of its being stored", async () => {
+  onTestFinished(() => vi.restoreAllMocks())
   const [holder, other] = await startApps(2, (await ownServer()).options())
   const source = sourceOf('value')
-  const delays = []
+  const nextPoll = holdShortTimers()
+  const held = await source.holdLoadOf(() => holder.smartGet('key', '1h', source.load))
+  let answers
+  void times(WAITERS, () => other.smartGet('key', '1h', source.load)).then((values) => (answers = values))
+  await waiting(other, WAITERS)
 
-  for (let round = 1; round <= ROUNDS; round++) {
-    const held = await source.holdLoadOf(() => holder.smartGet(round, '1h', source.load))
-    const answers = times(WAITERS, () => other.smartGet(round, '1h', source.load))
-    await waiting(other, round * WAITERS)
-    await held.finish()
-    const storedAt = performance.now()
-    await answers
-    delays.push(performance.now() - storedAt)
-  }
+  // The worst case: they have waited long, and the value is stored just after a poll.
+  for (let polls = 0; polls < 20; polls++) await (await nextPoll()).run()
+  await held.finish()
+  const trips = vi.spyOn(Link.prototype, 'depart')
+  const poll = await nextPoll()
+  await poll.run()
 
-  expect(source.loads).toBe(ROUNDS)
-  // The median, since a loaded machine can hold up any one round.
-  expect(delays.sort((a, b) => a - b)[ROUNDS >> 1]).toBeLessThan(100)
+  expect(await until(() => answers)).toEqual(Array(WAITERS).fill('value'))
+  expect(source.loads).toBe(1)
+  expect(poll.delay + trips.mock.calls.length * ROUND_TRIP).toBeLessThan(PROMISED)
 })
