@@ -3,8 +3,8 @@ const UNSEEN = 'unseen'
 
 /**
  * Whether one memcached could have given the outcomes of `calls`, which are all those of one key. Each call that
- * succeeded takes effect once, between the start and the end of its trip, and with `inOrder` in its place in a trip
- * that `isOrdered`. A stray write may also take effect at any time after its start, or never.
+ * succeeded takes effect once, between the start and the end of its trip, and with `inOrder` in the order that
+ * `isOrdered` promises. A stray write may also take effect at any time after its start, or never.
  */
 export function canExplain(calls, restartedAt: number, inOrder: boolean) {
   const restart = { verb: 'restart', trip: { start: restartedAt, end: restartedAt } }
@@ -13,8 +13,7 @@ export function canExplain(calls, restartedAt: number, inOrder: boolean) {
   const seen = certain.flatMap(({ outcome, verb }) => (verb === 'increment' ? outcome.result : outcome?.content) ?? [])
   const leadsToSeen = (content) =>
     seen.some((each) => (typeof content === 'number' ? content <= each : String(each).startsWith(content)))
-  const precedes = (one, other) =>
-    one.trip.end < other.trip.start || (inOrder && one.trip === other.trip && one.trip.isOrdered && one.id < other.id)
+  const precedes = (one, other) => one.trip.end < other.trip.start || (inOrder && keepsAhead(one, other))
   const effects = (call, content) => effectsOf(call, content, restartedAt, strays)
   const tried = new Set()
 
@@ -44,6 +43,12 @@ export function canExplain(calls, restartedAt: number, inOrder: boolean) {
   }
 
   return search(certain, undefined)
+}
+
+/** A later trip may take another connection of the pool, and so overtake a read, but never a write. */
+function keepsAhead(one, other) {
+  const bothOrdered = one.trip.isOrdered && other.trip.isOrdered
+  return bothOrdered && one.id < other.id && (one.trip === other.trip || one.verb !== 'get')
 }
 
 /** It failed and may yet land, or it may have been sent twice. An `add` or `cas` never is. */

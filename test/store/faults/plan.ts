@@ -88,5 +88,5 @@ function drawTrip(random: Random) {
 
 /** The client copies, slices or passes on a value according to its size. */
 function drawSize(random: Random) {
-  return random.integer(0, random.chance(0.85) ? 100 : random.pick([6000, 40_000, 300_000]))
+  return random.integer(0, random.chance(0.7) ? 100 : random.pick([4000, 16_000, 16_000, 300_000]))
 }

@@ -68,7 +68,11 @@ export async function faultyRelay([first, second], onStrike) {
     const inTurn = (step) => {
       passed = passed.then(step)
     }
-    from.on('data', (bytes) => inTurn(() => pass(pair, way, to, bytes)))
+    from.on('data', (bytes) => {
+      // So that a fault which lasts fills the sender's socket.
+      from.pause()
+      inTurn(() => pass(pair, way, to, bytes).then(() => from.resume()))
+    })
     from.on('close', () => inTurn(() => to.end()))
   }
 

@@ -43,7 +43,7 @@ export const RULES = {
     for (const calls of byKey(history)) verify(canExplain(calls, history.restartedAt, false), calls)
   },
 
-  'while isOrdered, the operations of a trip on one key apply in order'(history, verify) {
+  'while isOrdered, the operations on one key apply in order'(history, verify) {
     for (const calls of byKey(history)) {
       if (canExplain(calls, history.restartedAt, false)) verify(canExplain(calls, history.restartedAt, true), calls)
     }
