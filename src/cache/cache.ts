@@ -11,11 +11,11 @@ import { Reader } from './entry/reader'
 import { createEvents, type Events, type Subject } from './events'
 import { Flights } from './generation/flights'
 import type { Inputs } from './generation/inputs'
+import { Keeper } from './generation/keeper'
 import { Limit } from './generation/limit'
 import { Nesting } from './generation/nesting'
 import { recent } from './generation/recent'
 import { RecentErrors } from './generation/recent-errors'
-import { Writer } from './generation/writer'
 import type { Entry, Job, Product, Result } from './job'
 import { Copies, type LocalOptions } from './local/copies'
 import type { Copy } from './local/copy'
@@ -71,7 +71,7 @@ export class Cache {
     this.parts = {
       context,
       reader: new Reader(context, this.servers, this.copies),
-      writer: new Writer(context, this.copies, maxValueBytes),
+      keeper: new Keeper(context, this.copies, maxValueBytes),
       flights: new Flights(context),
       errors: new RecentErrors(runtime),
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),

@@ -4,16 +4,16 @@ import type { Context } from './context'
 import type { Reader } from './entry/reader'
 import type { Flight } from './generation/flight'
 import type { Flights } from './generation/flights'
+import type { Keeper } from './generation/keeper'
 import type { Limit } from './generation/limit'
 import type { Nesting } from './generation/nesting'
 import type { RecentErrors } from './generation/recent-errors'
-import type { Writer } from './generation/writer'
 
 /** What the algorithm works with. A cache has one of each. */
 export interface Parts {
   readonly context: Context
   readonly reader: Reader
-  readonly writer: Writer
+  readonly keeper: Keeper
   readonly flights: Flights
   readonly errors: RecentErrors
   /** Undefined without `maxGenerations`. */

@@ -73,7 +73,7 @@ export class Writes {
  * False if the store did not take it, or an invalidation came meanwhile.
  */
 async function put<T>(parts: Parts, caller: Caller<T>, product: Product): Promise<boolean> {
-  const { context, reader, writer } = parts
+  const { context, reader, keeper } = parts
   const { policy, subject } = caller.job
   let wasOvertaken = false
   for (let tries = 0; tries < TRIES; tries++) {
@@ -94,10 +94,12 @@ async function put<T>(parts: Parts, caller: Caller<T>, product: Product): Promis
     const fence = await claim(context, wanted).catch((error: StoreError) => place.server.report(error, subject))
     if (!fence) return false
     if (typeof fence === 'string') continue
-    const run = new Run(context, caller, place, fence, copy, undefined)
+    const run = new Run(context, caller, place, true, copy, undefined)
     const restarts = place.name === place.plainName ? undefined : versionsTagOf(place.plainName)
-    const result = await writer.write(run, writer.prepare(run, product), restarts)
-    if (!result.isOvertaken || context.isClosed()) return result.isShared && result.isStored
+    const made = keeper.prepare(run, product)
+    const written = await fence.write(run, made.entry, restarts)
+    const { isStored } = keeper.keep(run, made, written)
+    if (written !== 'overtaken' || context.isClosed()) return isStored && written !== 'unshared'
     wasOvertaken = true
   }
   return false

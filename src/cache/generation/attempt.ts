@@ -9,11 +9,11 @@ import type { Parts } from '../parts'
 import { claim, type Refusal } from './claim'
 import type { Fence } from './fence'
 import type { Failure, Flight } from './flight'
+import type { Kept, Made } from './keeper'
 import { COOLING_TIME, Lock } from './lock'
 import { Run } from './run'
 import { forOthers } from './shared-error'
 import { Slot } from './slot'
-import type { Made, WriteResult } from './writer'
 
 /** `lost`: another process has the lock, and the flight follows it. `changed`: the key has to be read again. */
 export type AttemptEnd<T> = Result<T> | 'lost' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
@@ -135,7 +135,7 @@ export class Attempt<T> {
 
   private async generate(fence: Fence | undefined): Promise<AttemptEnd<T>> {
     const { caller, flight, lock } = this
-    const { context, writer, flights } = this.parts
+    const { context, keeper, flights, errors } = this.parts
     const { job, hadOld } = caller
     const run = this.begin(fence)
     let product: Product | undefined
@@ -144,24 +144,26 @@ export class Attempt<T> {
       product = await run.generate(this.slot?.owner)
       this.stopGenerating()
       if (!product) return { outcome: 'generated', entry: undefined, hadOld, stored: false }
-      made = writer.prepare(run, product)
+      made = keeper.prepare(run, product)
     } catch (error) {
       context.events.generationError.emit({ ...job.subject, duration: context.runtime.now() - run.beganAt, error })
-      return this.fail(run, error)
+      return this.fail(run, fence, error)
     }
     context.events.generation.emit(merged(job.subject, { duration: made.entry.times.took }))
-    const result = await this.track(writer.write(run, made))
-    this.parts.errors.forget(flight.place)
-    flights.noteResult(flight.place, made.entry.kind, result.isShared)
+    const written = fence ? await this.track(fence.write(run, made.entry)) : 'unshared'
+    const kept = keeper.keep(run, made, written)
+    errors.forget(flight.place)
+    flights.noteResult(flight.place, made.entry.kind, typeof written === 'object')
     // Waiters who have to read again must not find the lock still held.
-    if (result.replacedHead || fence?.hasLostHead) lock?.discard()
+    if (fence && fence.headIs !== 'there') lock?.discard()
     else await lock?.release('free')
     // Whoever took over from this generation has waiters too.
     for (const other of flights.of(flight.place)) {
-      if (other.state === 'lingering' || (result.replacedHead && other.headId === flight.headId)) other.end(result)
+      if (other.state === 'lingering' || (fence?.headIs === 'replaced' && other.headId === flight.headId))
+        other.end(kept)
     }
-    flight.end(result)
-    return { outcome: 'generated', entry: result.copy, hadOld, stored: result.isStored, forCaller: product.forCaller }
+    flight.end(kept)
+    return { outcome: 'generated', entry: kept.copy, hadOld, stored: kept.isStored, forCaller: product.forCaller }
   }
 
   private begin(fence: Fence | undefined): Run<T> {
@@ -170,7 +172,7 @@ export class Attempt<T> {
     const { policy, subject } = caller.job
     // The store has just confirmed the old value. Without it, the news must not have voided that.
     const previous = fence?.head.times || reader.offline(view.place).copy === view.copy ? view.copy : undefined
-    const run = new Run(context, caller, view.place, fence, previous, nesting)
+    const run = new Run(context, caller, view.place, fence !== undefined, previous, nesting)
     this.run = run
     this.flight.generates(run)
     if (this.lock?.isTakeover) context.events.takeover.emit(subject)
@@ -184,9 +186,9 @@ export class Attempt<T> {
     return run
   }
 
-  private async fail(run: Run<T>, error: unknown): Promise<AttemptEnd<T>> {
+  private async fail(run: Run<T>, fence: Fence | undefined, error: unknown): Promise<AttemptEnd<T>> {
     const { flight, lock, caller } = this
-    const { writer, errors } = this.parts
+    const { errors } = this.parts
     const { refreshes, policy } = caller.job
     this.stopGenerating()
     const failure = {
@@ -195,10 +197,10 @@ export class Attempt<T> {
       madeFrom: { tags: run.tags, inputs: run.inputs },
     }
     const failedAt = tick()
-    let dropped: WriteResult<T> | undefined
+    let dropped: Kept<T> | undefined
     let isGoodFor = (arrival: Tick): boolean => arrival < failedAt
     if (saysNoValue(error)) {
-      if (!refreshes) dropped = await this.track(writer.drop(run))
+      if (!refreshes) dropped = await this.dropValue(run, fence)
       // A finds no row; the row is created and its key invalidated; B arrives. A's 404 is no more for B than a value would be.
       isGoodFor = (arrival) => (dropped ? arrival < failedAt && dropped.isGoodFor(arrival) : arrival < run.began)
     }
@@ -206,11 +208,18 @@ export class Attempt<T> {
     const cools = !saysNoValue(error) && caller.standIn(this.view) !== undefined
     // Where each result is for its own caller, so is an error.
     if (!cools && !failure.isAbort && !refreshes && !this.isAlone) errors.note(run, policy, outcome.failure)
-    if (dropped?.replacedHead) lock?.discard()
+    if (fence?.headIs === 'replaced') lock?.discard()
     else await lock?.release(cools ? 'cooling' : 'free')
     if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
     else flight.end(outcome)
     return { outcome: 'failed', failure }
+  }
+
+  /** The generation has answered that there is no value. */
+  private async dropValue(run: Run<T>, fence: Fence | undefined): Promise<Kept<T>> {
+    const { keeper } = this.parts
+    const made = keeper.prepareNothing(run, fence?.head.kind)
+    return keeper.keep(run, made, fence ? await this.track(fence.write(run, made.entry)) : 'unshared')
   }
 
   private stopGenerating(): void {

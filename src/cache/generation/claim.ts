@@ -75,7 +75,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   // A counter that is missing even now costs round trips of its own.
   const versions = second.tags.versions() ?? (await tags.versionsOf(tagIds, likelyLife(policy)))
   const lastLine = counterIn(line.result) ?? (await journal.startNumbers(line.result))
-  return new Fence(context, place, policy, { snapshot: second, head, versions, lastLine, started })
+  return new Fence(context, place, { snapshot: second, head, versions, lastLine, started })
 }
 
 /**

@@ -1,13 +1,15 @@
-import { type Item, StoreError } from '../../store/operation'
+import { type Tick, tick } from '../../base/tick'
+import type { Item } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import type { Context } from '../context'
-import { discardChunks, writeChunks } from '../entry/chunks'
-import { decodeHead, encodeHead, type Head, hasTtl, type StoredHead, type TagVersions } from '../entry/head'
+import { discardChunks, NoRoomForChunks } from '../entry/chunks'
+import { decodeHead, encodeHead, type Head, type StoredHead, type TagVersions } from '../entry/head'
+import { Layout, type NewEntry } from '../entry/layout'
 import { Snapshot } from '../entry/snapshot'
 import { type Standing, worseOf } from '../invalidation/standing'
-import { lifeOfPlaceholder, type Policy } from '../policy'
 import type { Place } from '../servers'
-import type { NewEntry } from './new-entry'
+import { withoutValue } from './new-entry'
+import type { Run } from './run'
 
 /** What the store held as a generation began. */
 interface Beginning {
@@ -20,29 +22,26 @@ interface Beginning {
   readonly started: readonly string[]
 }
 
-export interface Write {
-  readonly entry: NewEntry
-  readonly tagIds: readonly string[]
-  /** Those among them that came with entries that the generation read. */
-  readonly inherited: readonly string[] | undefined
-  /** One among them that gets a new version along with the head, which voids every other entry that has it. */
-  readonly restarts: string | undefined
-  /** A larger body goes into chunks. */
-  readonly maxInline: number
-  /** Other processes have fresh copies of the old value, and have to be told. */
-  readonly replacesFresh: boolean
-}
-
-/** The key's head after a write, and what had become of its tags by then. */
-export interface Written {
+/** The store holds the result under `head`. No hard invalidation that had resolved by `sentAt` concerns it. */
+export interface Stored {
   readonly head: StoredHead
-  readonly standing: Standing
+  readonly isStale: boolean
+  readonly sentAt: Tick
 }
 
-const FIELD_BYTES = 400
-const TAG_BYTES = 48
-const LEAST_ITEM_LIMIT = 512
-const MARKER = Buffer.from('1')
+/** `overtaken`: an invalidation or another result came first. `unshared`: the store could not be asked, or had no room. */
+export type Written = Stored | 'overtaken' | 'unshared'
+
+interface Write {
+  readonly run: Run<unknown>
+  readonly entry: NewEntry
+  /** A tag that gets a new version along with the head, which voids every other entry that has it. */
+  readonly restarts: string | undefined
+  /** The entry's tags. A generator's stray timer may yet add to those of its run. */
+  readonly tagIds: readonly string[]
+  readonly sentAt: Tick
+}
+
 const TRIES = 4
 
 /**
@@ -54,40 +53,103 @@ export class Fence {
   private item: Item
   /** The key, or a tag that the generator added, was softly invalidated since. */
   private isSoftened = false
-  private isHeadGone = false
+  private fate: 'there' | 'replaced' | 'lost' = 'there'
 
   constructor(
     private readonly context: Context,
     private readonly place: Place,
-    private readonly policy: Policy,
     private readonly beginning: Beginning,
   ) {
     this.head = beginning.head
     this.item = beginning.snapshot.item as Item
   }
 
-  /** A write has found that the key holds another head, or none. */
-  get hasLostHead(): boolean {
-    return this.isHeadGone
+  /** What `write` has made of `head`. `lost`: it found that the key holds another, or none. */
+  get headIs(): 'there' | 'replaced' | 'lost' {
+    return this.fate
   }
 
-  /** Undefined if the key was invalidated, or another generation's result came first. */
-  write(write: Write): Promise<Written | undefined> {
+  /** Writes what `run` has made. A failure of the store is reported, and not thrown. */
+  async write(run: Run<unknown>, entry: NewEntry, restarts?: string): Promise<Written> {
+    if (this.context.isClosed()) return 'overtaken'
+    const write: Write = { run, entry, restarts, tagIds: run.tags.ids, sentAt: tick() }
+    try {
+      if (!entry.body || run.inputs?.areChecked !== false) return await this.store(write)
+    } catch (error) {
+      this.report(error, write)
+    }
+    // Say that the value can't be shared, if there is room for that, so that the others don't each wait their turn.
+    const skipped = withoutValue(entry, 'skipped', run.job.policy)
+    if (entry.kind === 'stored') await this.store({ ...write, entry: skipped }).catch(() => {})
+    return 'unshared'
+  }
+
+  private async store(write: Write): Promise<Written> {
+    const { context, head: old } = this
+    const { link } = this.place.server
+    const { entry } = write
+    const tags = this.fencedVersions(write) ?? (await this.versionsByJournal(write))
+    if (!tags) return 'overtaken'
+    // A and B both skip. A writes a new head, so B's `cas` fails, and B's waiters start again. So leave the head as it is.
+    if (!entry.body && !old.times && entry.kind === old.kind) return await this.confirm(write, tags)
+    for (;;) {
+      // Each try has a new id: chunks of the last may still be on their way, and must not land among those of the next.
+      const layout = new Layout(context, link, entry, tags)
+      try {
+        if (!layout.isHeadAlone) await layout.writeTheRest()
+        const written = await this.replace(layout.head, layout.inline, write)
+        discardChunks(link, context.names, this.fate === 'replaced' ? old : layout.head)
+        return written
+      } catch (error) {
+        if (!layout.learnsFrom(error)) throw error
+      }
+    }
+  }
+
+  private async replace(wanted: Head, body: Buffer | undefined, write: Write): Promise<Written> {
+    const { name, mark, server } = this.place
+    const { link, tags, changes } = server
+    const { snapshot, started } = this.beginning
+    const { tagIds, entry, sentAt } = write
+    const replacesFresh = this.isFreshElsewhere(write.run)
+    // A reads the head; the server restarts; B's new head happens to get the same cas. A's write must not replace it.
+    const mayHaveRestarted = snapshot.bootId === undefined || snapshot.bootId !== link.bootId
+    for (let tries = 0; tries < TRIES; tries++) {
+      if ((tries > 0 || mayHaveRestarted) && !(await this.followHead())) break
+      if (write.restarts && tries === 0) wanted = this.withRestarted(wanted, write.restarts, entry.life)
+      const { head, bytes } = encodeHead(name, this.isSoftened ? { ...wanted, soft: true } : wanted, body)
+      const writing = link.writeOver(name, this.item, bytes, expiryFor(entry.life))
+      if (!link.isOrdered && !(await writing)) continue
+      // The tags are read behind the write. That tells whether callers who came during the generation may have its result.
+      const reads = tags.read(tagIds)
+      if (replacesFresh) await changes.announce([mark], true).catch(() => {})
+      await reads.answered
+      if (!writing.result) continue
+      const standing = worseOf(reads.standingOf(head.tags) ?? 'void', head.soft ? 'stale' : 'valid')
+      this.fate = 'replaced'
+      tagIds.forEach(
+        (tagId, at) => void tags.renew(tagId, reads.of(tagId, at)?.result, entry.life, started.includes(tagId)),
+      )
+      return writtenAs(head, standing, sentAt)
+    }
+    return 'overtaken'
+  }
+
+  /** The versions that the claim saw. Undefined if the generation has come to depend on more. */
+  private fencedVersions({ run, tagIds }: Write): TagVersions | undefined {
     const { versions } = this.beginning
-    const { tagIds } = write
-    const isAsFenced = tagIds.length === versions.length && versions.every((tag, index) => tag[0] === tagIds[index])
-    return isAsFenced && !write.inherited
-      ? this.store(write, versions)
-      : this.versionsFor(write).then((tags) => tags && this.store(write, tags))
+    const isSame = tagIds.length === versions.length && versions.every((tag, index) => tag[0] === tagIds[index])
+    return isSame && !run.inputs?.areStorable ? versions : undefined
   }
 
-  /** A tag that the generator added has no version from the beginning, so the journal has to speak for it. */
-  private async versionsFor({ tagIds, inherited = [], entry }: Write): Promise<TagVersions | undefined> {
+  /** A tag that came later has no version from the beginning, so the journal has to speak for it. Undefined if one is void. */
+  private async versionsByJournal({ run, tagIds, entry }: Write): Promise<TagVersions | undefined> {
     const { tags, journal, pending } = this.place.server
     const versions = new Map(this.beginning.versions)
     const added = tagIds.filter((tagId) => !versions.has(tagId))
+    const inherited = run.inputs?.areStorable ? [...run.inputs.tagIds] : []
     if (added.length + inherited.length > 0) {
-      for (const [tagId, version] of await tags.versionsOf(added, this.lifeOf(entry))) versions.set(tagId, version)
+      for (const [tagId, version] of await tags.versionsOf(added, entry.life)) versions.set(tagId, version)
       const standing = worseOf(
         await pending.standingOf(inherited),
         await journal.standingSince(this.beginning.lastLine, new Set([...added, ...inherited])),
@@ -98,64 +160,9 @@ export class Fence {
     return tagIds.map((tagId) => [tagId, versions.get(tagId) as string])
   }
 
-  /** The head goes last, so that whoever reads it finds all the rest. */
-  private async store(write: Write, tags: TagVersions): Promise<Written | undefined> {
-    const { names, runtime } = this.context
-    const { link } = this.place.server
-    const { kind, body } = write.entry
-    // A and B both skip. A writes a new head, so B's `cas` fails, and B's waiters start again. So leave the head as it is.
-    if (!body && !this.head.times && kind === this.head.kind) return await this.confirm(write.tagIds, tags)
-    const times = body && write.entry.times
-    const id = runtime.uniqueId()
-    const ttl = hasTtl(kind, times) ? write.entry.times.ttl : undefined
-    const serverTime = link.time()
-    const freshUntil = ttl !== undefined && serverTime ? Math.ceil(serverTime.latest + ttl) : undefined
-    const inlineSize = (body?.length ?? 0) + FIELD_BYTES + TAG_BYTES * tags.length
-    const isChunked = body !== undefined && body.length > 0 && inlineSize > Math.min(write.maxInline, link.itemLimit)
-    let itemSize = isChunked ? Math.min(link.itemLimit, body.length) : inlineSize
-    try {
-      if (ttl !== undefined && !serverTime) await link.set(names.marker(id), MARKER, expiryFor(ttl))
-      const chunks = isChunked
-        ? await writeChunks(link, names, id, body, expiryFor(this.lifeOf(write.entry)))
-        : undefined
-      if (isChunked || !body?.length) itemSize = 0
-      const head = { id, kind, soft: false, tags, times, chunks, freshUntil }
-      const written = await this.replace(head, isChunked ? undefined : body, write)
-      discardChunks(link, names, written ? this.head : head)
-      return written
-    } catch (error) {
-      if (!(error instanceof StoreError) || error.reason !== 'tooLarge' || itemSize < 2 * LEAST_ITEM_LIMIT) throw error
-      link.wasTooLarge(itemSize)
-      // With a new id: chunks of this try may still be on their way, and must not land among those of the next.
-      return await this.store(write, tags)
-    }
-  }
-
-  private async replace(wanted: Head, body: Buffer | undefined, write: Write): Promise<Written | undefined> {
-    const { name, mark, server } = this.place
-    const { link, tags, changes } = server
-    const { snapshot, started } = this.beginning
-    const life = this.lifeOf(write.entry)
-    // A reads the head; the server restarts; B's new head happens to get the same cas. A's write must not replace it.
-    const mayHaveRestarted = snapshot.bootId === undefined || snapshot.bootId !== link.bootId
-    for (let tries = 0; tries < TRIES; tries++) {
-      if ((tries > 0 || mayHaveRestarted) && !(await this.followHead())) break
-      if (write.restarts && tries === 0) wanted = this.withRestarted(wanted, write.restarts, life)
-      const { head, bytes } = encodeHead(name, this.isSoftened ? { ...wanted, soft: true } : wanted, body)
-      const writing = link.writeOver(name, this.item, bytes, expiryFor(life))
-      if (!link.isOrdered && !(await writing)) continue
-      // The tags are read behind the write. That tells whether callers who came during the generation may have its result.
-      const reads = tags.read(write.tagIds)
-      if (write.replacesFresh) await changes.announce([mark], true).catch(() => {})
-      await reads.answered
-      if (!writing.result) continue
-      const standing = worseOf(reads.standingOf(head.tags) ?? 'void', head.soft ? 'stale' : 'valid')
-      for (const [index, tagId] of write.tagIds.entries()) {
-        tags.renew(tagId, reads.of(tagId, index)?.result, life, started.includes(tagId))
-      }
-      return { head, standing }
-    }
-    return undefined
+  /** Whether other processes may have fresh copies of the old value, and so have to be told of the new one. */
+  private isFreshElsewhere({ previous }: Run<unknown>): boolean {
+    return this.head.kind === 'stored' && (previous?.isFresh(this.context.runtime.now()) ?? true)
   }
 
   private withRestarted(head: Head, tagId: string, life: number): Head {
@@ -164,11 +171,12 @@ export class Fence {
     return { ...head, tags: head.tags.map((tag) => (tag[0] === tagId ? [tagId, version] : tag)) }
   }
 
-  private async confirm(tagIds: readonly string[], tags: TagVersions): Promise<Written | undefined> {
+  /** In place of a write: reads whether the head and its tags are still as they were. */
+  private async confirm({ tagIds, sentAt }: Write, tags: TagVersions): Promise<Written> {
     const now = new Snapshot(this.place, tagIds)
     await now.answered
     const { head } = this
-    return now.head(head)?.id === head.id ? { head, standing: now.tags.standingOf(tags) ?? 'void' } : undefined
+    return now.head(head)?.id === head.id ? writtenAs(head, now.tags.standingOf(tags) ?? 'void', sentAt) : 'overtaken'
   }
 
   /** Reads the head's cas anew. False if the key holds another head, or none. A soft invalidation keeps the id. */
@@ -177,7 +185,7 @@ export class Fence {
     const item = await server.link.get(name)
     const head = decodeHead(name, item?.value)
     if (!item || head?.id !== this.head.id) {
-      this.isHeadGone = true
+      this.fate = 'lost'
       return false
     }
     // A soft invalidation gives the item new flags. The first release's doesn't, and then the cas has to tell.
@@ -187,7 +195,17 @@ export class Fence {
     return true
   }
 
-  private lifeOf({ kind, body, times }: NewEntry): number {
-    return Math.max(body ? times.life : 0, kind === 'stored' ? 0 : lifeOfPlaceholder(this.policy))
+  private report(error: unknown, { run, entry }: Write): void {
+    const { server } = this.place
+    server.report(error, run.job.subject)
+    if (!(error instanceof NoRoomForChunks)) return
+    this.context.log.warn(
+      { ...run.job.subject, bytes: entry.body?.length, server: server.link.name },
+      'dogpile: a server has too little room for large items; each process keeps this value for itself',
+    )
   }
+}
+
+function writtenAs(head: StoredHead, standing: Standing, sentAt: Tick): Written {
+  return standing === 'void' ? 'overtaken' : { head, isStale: standing === 'stale', sentAt }
 }

@@ -1,15 +1,9 @@
 import type { Context } from '../context'
 import type { Head, Times } from '../entry/head'
+import type { NewEntry } from '../entry/layout'
 import type { Job, Product } from '../job'
+import { lifeOfPlaceholder, type Policy } from '../policy'
 import type { Inputs } from './inputs'
-
-/** A product with the policy applied: what is to become of the key. */
-export interface NewEntry {
-  readonly kind: Head['kind']
-  /** Undefined if there is none to keep. */
-  readonly body: Buffer | undefined
-  readonly times: Times
-}
 
 /** What is known of the generation that made a product. */
 interface Source {
@@ -18,7 +12,13 @@ interface Source {
   readonly inputs: Inputs | undefined
 }
 
-export function newEntry({ runtime, log }: Context, source: Source, product: Product, maxValueBytes: number): NewEntry {
+export interface Limits extends Pick<NewEntry, 'maxInline'> {
+  readonly maxValueBytes: number
+}
+
+/** A product with the policy applied. */
+export function newEntry({ runtime, log }: Context, source: Source, product: Product, limits: Limits): NewEntry {
+  const { maxValueBytes, maxInline } = limits
   const { job, beganAt, inputs } = source
   const { policy, subject } = job
   const { use, staleTtl, staleIfError, keep } = product
@@ -38,9 +38,17 @@ export function newEntry({ runtime, log }: Context, source: Source, product: Pro
   if (inputs) ttl = Math.min(ttl, Math.max(0, inputs.staleAt - createdAt))
   const life = ttl + Math.max(staleTtl ?? policy.staleTtl, staleIfError ?? policy.staleIfError, keep ?? 0)
   const took = Math.max(0, createdAt - beganAt)
-  return {
-    kind,
-    body: kind === 'skipped' ? undefined : body,
-    times: { createdAt, took, ttl, life, staleTtl, staleIfError },
-  }
+  const times = { createdAt, took, ttl, life, staleTtl, staleIfError }
+  if (kind === 'skipped') body = undefined
+  return { kind, body, times, life: lifeOfHead(kind, body && times, policy), maxInline }
+}
+
+/** `entry` as a head of this `kind` with no body. */
+export function withoutValue(entry: NewEntry, kind: Head['kind'], policy: Policy): NewEntry {
+  return { ...entry, kind, body: undefined, life: lifeOfHead(kind, undefined, policy) }
+}
+
+/** A head with no value to serve has to last for the next generation to write against. */
+function lifeOfHead(kind: Head['kind'], times: Times | undefined, policy: Policy): number {
+  return Math.max(times?.life ?? 0, kind === 'stored' ? 0 : lifeOfPlaceholder(policy))
 }

@@ -8,7 +8,6 @@ import type { Generation, Job, Product } from '../job'
 import type { Copy } from '../local/copy'
 import { MAX_TAGS } from '../policy'
 import type { Place } from '../servers'
-import type { Fence } from './fence'
 import type { OwnGeneration } from './flight'
 import type { Inputs } from './inputs'
 import type { Nesting } from './nesting'
@@ -26,8 +25,7 @@ export class Run<T> implements Generation<T>, OwnGeneration {
     private readonly context: Context,
     caller: Caller<T>,
     readonly place: Place,
-    /** Undefined if the store can't be used. */
-    readonly fence: Fence | undefined,
+    readonly isFenced: boolean,
     readonly previous: Copy<T> | undefined,
     private readonly nesting: Nesting | undefined,
   ) {
@@ -43,10 +41,6 @@ export class Run<T> implements Generation<T>, OwnGeneration {
 
   get tags(): TagSet {
     return this.allTags
-  }
-
-  get isFenced(): boolean {
-    return this.fence !== undefined
   }
 
   /** With `nested`, what it read from the cache, if anything. */
