@@ -38,7 +38,11 @@ function contextKeyOf(request: FastifyRequest): symbol {
 }
 
 export function contextOf(request: FastifyRequest): RouteContext {
-  return (request as unknown as Record<symbol, RouteContext>)[contextKeyOf(request)] as RouteContext
+  return slotsOf(request)[contextKeyOf(request)] as RouteContext
+}
+
+function slotsOf(request: FastifyRequest): Record<symbol, RouteContext> {
+  return request as unknown as Record<symbol, RouteContext>
 }
 
 export function onSendCount(request: FastifyRequest): number {
@@ -66,7 +70,7 @@ export function rehook(hooksOf: (context: RouteContext) => Partial<RouteContext>
   return (request) => {
     const context = contextOf(request)
     if (!copies.has(context)) copies.set(context, Object.assign(copyOf(context), hooksOf(context)))
-    Reflect.set(request, contextKeyOf(request), copies.get(context))
+    slotsOf(request)[contextKeyOf(request)] = copies.get(context) as RouteContext
   }
 }
 

@@ -12,7 +12,8 @@ export class Disguise {
     private readonly shownMethod: 'GET' | 'HEAD',
   ) {
     this.method = request.method
-    this.conditions = { ...request.headers }
+    const { headers } = request
+    this.conditions = { 'if-none-match': headers['if-none-match'], 'if-modified-since': headers['if-modified-since'] }
   }
 
   /** The only conditions that the request then carries are `validators`. */
@@ -28,6 +29,7 @@ export class Disguise {
     this.request.raw.method = method
     for (const headers of headerStores(this.request)) {
       for (const name of ['if-none-match', 'if-modified-since']) {
+        if (headers[name] === conditions[name]) continue
         if (conditions[name] === undefined) delete headers[name]
         else headers[name] = conditions[name]
       }

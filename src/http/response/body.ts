@@ -9,7 +9,7 @@ export type Charge = (bytes: number) => void
 export class Body {
   private decoded: string | undefined
   /** Null where compressing is not allowed, or gained nothing. */
-  private readonly encoded: { [Name in Encoding]?: Buffer | null | Promise<Buffer | null> } = {}
+  private encoded: { [Name in Encoding]?: Buffer | null | Promise<Buffer | null> } | undefined
 
   constructor(
     readonly bytes: Buffer,
@@ -26,7 +26,7 @@ export class Body {
 
   /** Null if the body is better sent as it is. A promise only until the first compression has ended. */
   compressed(encoding: Encoding, charge: Charge): Buffer | null | Promise<Buffer | null> {
-    const known = this.encoded[encoding]
+    const known = this.encoded?.[encoding]
     if (known !== undefined) return known
     if (!this.isCompressible()) return this.keep(encoding, null, charge)
     const pending = COMPRESSORS[encoding](this.bytes).then(
@@ -34,14 +34,15 @@ export class Body {
       (made) => this.keep(encoding, made.length < this.bytes.length ? detached(made) : null, charge),
       () => this.keep(encoding, null, charge),
     )
-    this.encoded[encoding] = pending
+    this.encoded = { ...this.encoded, [encoding]: pending }
     return pending
   }
 
   /** Takes over what was compressed for the generating request, before there was an entry. */
   adopt(other: Body, charge: Charge): void {
+    if (!other.encoded) return
     for (const [encoding, made] of Object.entries(other.encoded) as [Encoding, unknown][]) {
-      if (made instanceof Buffer && this.encoded[encoding] === undefined) this.keep(encoding, made, charge)
+      if (made instanceof Buffer && this.encoded?.[encoding] === undefined) this.keep(encoding, made, charge)
     }
   }
 
@@ -52,7 +53,7 @@ export class Body {
   }
 
   private keep(encoding: Encoding, made: Buffer | null, charge: Charge): Buffer | null {
-    this.encoded[encoding] = made
+    this.encoded = { ...this.encoded, [encoding]: made }
     if (made) charge(made.length)
     return made
   }
