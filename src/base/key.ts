@@ -9,11 +9,16 @@ export type Key = string | number | readonly KeyPart[]
 export const MAX_KEY_BYTES = 65_536
 const MAX_DEPTH = 32
 const NEEDS_NO_ESCAPE = /^[ !#-[\]-~]*$/
+const PLAIN_KEY = /^\["[ !#-[\]-~]*"\]$/
 
 /** The one text that all spellings of a key share. Stored entries are found by it, so it must never change. */
 export function canonicalKey(key: unknown): string {
   // Most keys are one short string.
-  if (typeof key === 'string' && key.length <= MAX_KEY_BYTES / 3) return `[${quoted(key)}]`
+  if (typeof key === 'string' && key.length <= MAX_KEY_BYTES / 3) {
+    // Testing the whole also has V8 join its pieces, which a `Map` would do twice.
+    const whole = `["${key}"]`
+    return PLAIN_KEY.test(whole) ? whole : `[${JSON.stringify(key)}]`
+  }
   if (typeof key !== 'string' && typeof key !== 'number' && !Array.isArray(key)) {
     throw new InvalidKey(`it takes a string, a number or an array, not ${key === null ? 'null' : typeof key}`)
   }

@@ -13,7 +13,7 @@ export interface Runtime {
   random(): number
   /** Twelve bytes that no other process will draw, valid until the next call. */
   entropy(): Buffer
-  /** As many, in sixteen characters of base64url. */
+  /** Sixteen characters of base64url that no process will draw again. */
   uniqueId(): string
 }
 
@@ -44,6 +44,9 @@ const LONGEST_TIMER = 2 ** 31 - 1
 const ENTROPY_BYTES = 12
 const pool = Buffer.alloc(ENTROPY_BYTES * 256)
 let drawn = pool.length
+const ID_ENDINGS = [...'0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz-_']
+let idStem = ''
+let idCount = 0
 
 export const systemRuntime: Runtime = {
   // An app's tests may move this clock, to make entries stale.
@@ -55,7 +58,14 @@ export const systemRuntime: Runtime = {
   },
   random: () => Math.random(),
   entropy: () => pool.subarray(draw(), drawn),
-  uniqueId: () => pool.toString('base64url', draw(), drawn),
+  uniqueId,
+}
+
+/** A miss takes three, so 90 random bits serve for 64. */
+function uniqueId(): string {
+  const ending = idCount++ % ID_ENDINGS.length
+  if (ending === 0) idStem = pool.toString('base64url', draw(), drawn).slice(1)
+  return idStem + ID_ENDINGS[ending]
 }
 
 /** Where the next unused bytes of the pool begin. */

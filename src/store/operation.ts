@@ -29,6 +29,7 @@ export class Operation<T = unknown> implements PromiseLike<T> {
   private outcome: T | undefined
   private failure: StoreError | undefined
   private storedCas: bigint | undefined
+  private decoded: string | undefined
   private trip: Promise<void> = ALREADY
 
   constructor(
@@ -59,6 +60,12 @@ export class Operation<T = unknown> implements PromiseLike<T> {
     const { result, storedCas: cas } = this
     if (this.verb === 'get') return result as Item | undefined
     return result && cas ? { value: this.value, flags: this.flags, cas } : undefined
+  }
+
+  /** The value of `item`, decoded once for all who share the operation. */
+  get text(): string | undefined {
+    this.decoded ??= this.item?.value.toString('latin1')
+    return this.decoded
   }
 
   get error(): StoreError | undefined {

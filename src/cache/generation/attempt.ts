@@ -171,7 +171,8 @@ export class Attempt<T> {
     const { context, reader, nesting } = this.parts
     const { policy, subject } = caller.job
     // The store has just confirmed the old value. Without it, the news must not have voided that.
-    const previous = fence?.head.times || reader.offline(view.place).copy === view.copy ? view.copy : undefined
+    const previous =
+      view.copy && (fence?.head.times || reader.offline(view.place).copy === view.copy) ? view.copy : undefined
     const run = new Run(context, caller, view.place, fence !== undefined, previous, nesting)
     this.run = run
     this.flight.generates(run)

@@ -74,7 +74,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
 
   // A counter that is missing even now costs round trips of its own.
   const versions = second.tags.versions() ?? (await tags.versionsOf(tagIds, likelyLife(policy)))
-  const lastLine = counterIn(line.result) ?? (await journal.startNumbers(line.result))
+  const lastLine = counterIn(line) ?? (await journal.startNumbers(line.result))
   return new Fence(context, place, { snapshot: second, head, versions, lastLine, started })
 }
 
@@ -94,7 +94,7 @@ function startMissingTags(
   tagIds.forEach((tagId, index) => {
     const read = snapshot.tags.of(tagId, index)
     if (!read) return
-    let version = counterIn(read.result)
+    let version = counterIn(read)
     if (version === undefined) {
       const start = tags.start(tagId, read.result, likelyLife(policy))
       started.push(tagId)

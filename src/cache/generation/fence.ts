@@ -1,5 +1,5 @@
 import { type Tick, tick } from '../../base/tick'
-import type { Item } from '../../store/operation'
+import type { Item, Read } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import type { Context } from '../context'
 import { discardChunks, NoRoomForChunks } from '../entry/chunks'
@@ -127,9 +127,9 @@ export class Fence {
       if (!writing.result) continue
       const standing = worseOf(reads.standingOf(head.tags) ?? 'void', head.soft ? 'stale' : 'valid')
       this.fate = 'replaced'
-      tagIds.forEach(
-        (tagId, at) => void tags.renew(tagId, reads.of(tagId, at)?.result, entry.life, started.includes(tagId)),
-      )
+      for (const [at, tagId] of tagIds.entries()) {
+        tags.renew(tagId, reads.of(tagId, at) as Read, entry.life, started.includes(tagId))
+      }
       return writtenAs(head, standing, sentAt)
     }
     return 'overtaken'

@@ -1,6 +1,6 @@
 import type { Runtime } from '../../base/runtime'
 import type { Link } from '../../store/link'
-import type { Item, Operation } from '../../store/operation'
+import type { Item, Operation, Read } from '../../store/operation'
 
 export const COUNTER_DIGITS = 19
 
@@ -9,17 +9,10 @@ export function randomStart(runtime: Runtime): bigint {
   return (1n << 62n) | (runtime.entropy().readBigUInt64BE() >> 2n)
 }
 
-/** Many keys of a turn ask this of one item. */
-let last: { readonly item: Item | undefined; readonly counter: string | undefined } | undefined
-
 /** Undefined if the item is missing or junk. */
-export function counterIn(item: Item | undefined): string | undefined {
-  if (item?.value.length !== COUNTER_DIGITS) return undefined
-  if (item !== last?.item) {
-    const text = item.value.toString('latin1')
-    last = { item, counter: /^\d+$/.test(text) ? text : undefined }
-  }
-  return last.counter
+export function counterIn(read: Read): string | undefined {
+  const text = read.result?.value.length === COUNTER_DIGITS ? read.text : undefined
+  return text !== undefined && /^\d+$/.test(text) ? text : undefined
 }
 
 /** How often a counter was raised between two readings. Undefined if it started afresh, or may have. */

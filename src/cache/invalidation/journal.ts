@@ -33,7 +33,7 @@ export class Journal {
     const start = String(randomStart(this.runtime))
     if (await writeCounter(this.link, this.names.sequence, item, start, 0)) return start
     // Another process was first. If its counter is gone already, no later number will fit ours, which is safe.
-    return counterIn(await this.readNumber()) ?? start
+    return (await this.lastNumber()) ?? start
   }
 
   /**
@@ -56,7 +56,7 @@ export class Journal {
 
   /** What has become of `tagIds` since line `since`. Call this after reading their versions. */
   async standingSince(since: string, tagIds: ReadonlySet<string>): Promise<Standing> {
-    const count = stepsBetween(since, counterIn(await this.readNumber()))
+    const count = stepsBetween(since, await this.lastNumber())
     if (count === undefined || count > MAX_LINES) return 'void'
     const unread = new Set(Array.from({ length: count }, (_, index) => String(BigInt(since) + BigInt(index + 1))))
     let standing: Standing = 'valid'
@@ -70,6 +70,12 @@ export class Journal {
       }
     }
     return standing
+  }
+
+  private async lastNumber(): Promise<string | undefined> {
+    const read = this.readNumber()
+    await read.answered
+    return counterIn(read)
   }
 
   private async linesAround(numbers: ReadonlySet<string>): Promise<string[][]> {

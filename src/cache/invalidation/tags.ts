@@ -32,9 +32,15 @@ export class TagReads {
 
   /** Undefined unless every tag has one. */
   versions(): TagVersions | undefined {
-    if (this.reads.every(hasCounter))
-      this.found ??= this.ids.map((id, at) => [id, counterIn(this.reads[at]?.result) as string])
-    return this.found
+    if (this.found) return this.found
+    const found: [string, string][] = []
+    for (const read of this.reads) {
+      const version = counterIn(read)
+      if (version === undefined) return undefined
+      found.push([this.ids[found.length] as string, version])
+    }
+    this.found = found
+    return found
   }
 
   /**
@@ -46,7 +52,7 @@ export class TagReads {
     for (let index = 0; index < tags.length; index++) {
       const tag = tags[index] as TagVersions[number]
       const read = this.of(tag[0], index)
-      const steps = read ? stepsBetween(tag[1], counterIn(read.result)) : 0
+      const steps = read && read.text !== tag[1] ? stepsBetween(tag[1], counterIn(read)) : 0
       if (steps === undefined) return 'void'
       if (!read) standing = undefined
       else if (steps > 0) standing &&= 'stale'
@@ -111,10 +117,10 @@ export class Tags {
       await reads.answered
       const starts: Start[] = []
       const versions = tagIds.map((tagId, index) => {
-        const item = reads.of(tagId, index)?.result
-        const found = counterIn(item)
+        const read = reads.of(tagId, index) as Read
+        const found = counterIn(read)
         if (found !== undefined) return [tagId, found] as const
-        const start = this.start(tagId, item, life)
+        const start = this.start(tagId, read.result, life)
         starts.push(start)
         return [tagId, start.version] as const
       })
@@ -128,7 +134,8 @@ export class Tags {
    * Keeps a tag for another entry of this `life`. One entry is to last a week and the next a minute: were the counter
    * kept for just the latest, it would take the first with it. So it is always kept for the longest so far.
    */
-  renew(tagId: string, item: Item | undefined, life: number, isNew: boolean, tries = TRIES): void {
+  renew(tagId: string, read: Read, life: number, isNew: boolean, tries = TRIES): void {
+    const item = read.result
     if (!item?.flags) return
     const { link, renewed } = this
     const seconds = secondsFor(tagId, life)
@@ -140,16 +147,17 @@ export class Tags {
       if (!isNew) link.touch(key, item.flags)
       return
     }
-    const version = counterIn(item)
+    const version = counterIn(read)
     if (version === undefined || tries === 0) return
     writeCounter(link, key, item, version, seconds)
-      .then(async (isWritten) => isWritten || this.renew(tagId, await link.getShared(key), life, false, tries - 1))
+      .then(async (isWritten) => {
+        if (isWritten) return
+        const again = link.getShared(key)
+        await again.answered
+        this.renew(tagId, again, life, false, tries - 1)
+      })
       .catch(() => {})
   }
-}
-
-function hasCounter(read: Read): boolean {
-  return counterIn(read.result) !== undefined
 }
 
 /** Doubled and in steps, so that a life that is a little longer seldom needs a new write. */

@@ -55,11 +55,12 @@ const EXTRAS_BYTES: Readonly<Partial<Record<Verb, number>>> = {
   flush: 4,
 }
 
-/** memjs frames each verb once. What differs between its requests is filled in where they are written. */
-const HEADERS = new Map(
+/** memjs frames each verb once. Only the first eight bytes say anything of it, and the rest is filled in per request. */
+const FRAMES = new Map(
   Object.entries(OPCODES).map(([verb, opcode]) => {
     const extrasLength = EXTRAS_BYTES[verb as Verb] ?? 0
-    return [verb, Header.toBuffer({ magic: REQUEST_MAGIC, opcode, keyLength: 0, extrasLength, totalBodyLength: 0 })]
+    const header = Header.toBuffer({ magic: REQUEST_MAGIC, opcode, keyLength: 0, extrasLength, totalBodyLength: 0 })
+    return [verb, { first: header.readInt32BE(0), second: header.readInt32BE(4), extrasLength }]
   }),
 )
 
@@ -70,17 +71,18 @@ export class BinaryEncoder implements Encoder {
   encode(command: Command, outbox: Outbox): void {
     const { verb, value } = command
     const key = verb === 'auth' ? 'PLAIN' : command.wireKey
-    const header = HEADERS.get(verb) as Buffer
-    const extrasLength = header[EXTRAS_LENGTH_OFFSET] as number
+    const { first, second, extrasLength } = FRAMES.get(verb) as Record<'first' | 'second' | 'extrasLength', number>
     const at = outbox.reserve(HEADER_BYTES + extrasLength)
     const { slab, view } = outbox
-    for (let index = 0; index < HEADER_BYTES; index++) slab[at + index] = header[index] as number
+    view.setInt32(at, first)
+    view.setInt32(at + 4, second)
     if (command.isQuiet) slab[at + OPCODE_OFFSET] = QUIET_GET
     view.setUint16(at + KEY_LENGTH_OFFSET, key.length)
     view.setUint32(at + BODY_LENGTH_OFFSET, extrasLength + key.length + value.length)
     view.setUint32(at + OPAQUE_OFFSET, this.#sequence)
     this.#sequence = (this.#sequence + 1) >>> 0
     if (verb === 'cas') view.setBigUint64(at + CAS_OFFSET, command.operand)
+    else view.setFloat64(at + CAS_OFFSET, 0)
     if (extrasLength > 0) writeExtras(command, view, at + HEADER_BYTES)
     outbox.latin1(key)
     if (value.length > 0) outbox.bytes(value)
