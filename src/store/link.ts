@@ -20,7 +20,7 @@ interface Recovery {
   onBack(): void
 }
 
-/** The operations of one event-loop turn. */
+/** The operations that go out together. */
 interface Trip {
   readonly operations: Operation[]
   readonly shared: Map<string, Read>
@@ -30,8 +30,8 @@ interface Trip {
 }
 
 /**
- * This process's way to one shard. All operations of a turn go out together at its end, in the order given. While the
- * shard is down, they fail at the end of their turn.
+ * This process's way to one shard. All operations of a turn go out together at its end, in the order given, or with
+ * those of the next if an answer is still to come. While the shard is down, they fail at the end of their turn.
  */
 export class Link extends Operations {
   readonly name: string
@@ -43,6 +43,7 @@ export class Link extends Operations {
   private largestItem: number
   private refusalLoggedAt = -Infinity
   private trip: Trip | undefined
+  private tripsUnderWay = 0
   private cancelProbe: Cancel | undefined
   private isRetired = false
   /** The first keys to fail in this outage, and in those of which it is a relapse. */
@@ -91,7 +92,7 @@ export class Link extends Operations {
     this.largestItem = Math.min(this.largestItem, bytes >> 1)
   }
 
-  /** For a key that many want. It is read once for the whole turn, behind all other operations. */
+  /** For a key that many want. It is read once for the whole trip, behind all other operations. */
   getShared(key: string): Read {
     if (this.downWith) return this.get(key)
     const { shared, answered } = this.trip ?? this.openTrip()
@@ -141,7 +142,12 @@ export class Link extends Operations {
   }
 
   private openTrip(): Trip {
-    const answered = new Promise<void>((resolve) => this.tools.turn.atEnd(() => this.depart(trip, resolve)))
+    const { turn } = this.tools
+    const answered = new Promise<void>((resolve) => {
+      const depart = (): void => this.depart(trip, resolve)
+      // An answer that is about to be read brings more operations, and a trip costs as much as dozens of those.
+      turn.atEnd(() => (this.tripsUnderWay > 0 ? turn.atEnd(depart) : depart()))
+    })
     const trip: Trip = { operations: [], shared: new Map(), insisted: [], answered }
     this.trip = trip
     return trip
@@ -151,8 +157,10 @@ export class Link extends Operations {
     const sentAt = tick()
     const wasDownWith = this.downWith
     this.trip = undefined
+    this.tripsUnderWay++
     for (const read of shared.values()) operations.push(read)
     void this.shard.send(wasDownWith ? insisted : operations).then(() => {
+      this.tripsUnderWay--
       let suspect: string | undefined
       for (const { error, key } of operations) {
         if (!error) continue

@@ -5,7 +5,7 @@ import { StoreError } from '../../src/store/operation'
 
 /** A link to a shard on which the test decides what fails. Time moves only as the test runs the probes. */
 function linked() {
-  const world = { now: 0, failure: () => undefined, reads: [] }
+  const world = { now: 0, failure: () => undefined, reads: [], trips: [], answer: undefined }
   let timer
   const runtime = {
     now: () => world.now,
@@ -16,6 +16,8 @@ function linked() {
   }
   const shard = {
     async send(operations) {
+      world.trips.push(operations.map(({ key }) => key).join(''))
+      await world.answer
       for (const operation of operations) {
         const reason = world.failure(operation)
         world.reads.push(operation.key)
@@ -87,4 +89,22 @@ test('a caller who loops during an outage leaves the event loop its turns', asyn
   })
   await expect(link.get('key')).rejects.toMatchObject({ reason: 'down' })
   expect(hasTurned).toBe(true)
+})
+
+test('while an answer is awaited, a trip takes the operations of the next turn along, and waits no longer', async () => {
+  const { world, link } = linked()
+  const nextTurn = () => new Promise(setImmediate)
+  let answer
+  world.answer = new Promise((resolve) => (answer = resolve))
+  const reads = []
+  for (const key of 'abcde') {
+    reads.push(link.get(key))
+    await nextTurn()
+  }
+  expect(world.trips).toEqual(['a', 'bc', 'de'])
+  answer()
+  await Promise.all(reads)
+  link.get('f')
+  await nextTurn()
+  expect(world.trips.at(-1)).toBe('f')
 })
