@@ -68,3 +68,20 @@ test('keys that are seen once do not push hot copies out', async () => {
   await hot()
   expect((await gets()) - before).toBe(1)
 })
+
+test('an invalidation whose page of the journal was evicted starts it anew, so a generation can rule it out', async () => {
+  const { app, lives } = await setUp()
+  const { smartCache } = app
+  // Its next line is then on the page that it has opened.
+  await smartCache.client.set(names.sequence, String(2n ** 62n))
+  await smartCache.invalidateTags('other')
+  const pages = [...(await lives()).keys()].filter((key) => key.includes(':j:'))
+  expect(await Promise.all(pages.map((page) => smartCache.client.delete(page)))).toEqual([true])
+
+  await app.smartGet('k', async ({ addTags }) => {
+    await smartCache.invalidateTags('other')
+    addTags('late')
+    return 'v'
+  })
+  expect(await app.smartGet('k', unreachable)).toBe('v')
+})
