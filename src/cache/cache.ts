@@ -177,16 +177,18 @@ export class Cache {
     if (!copy) return this.resolve(job, eagerness, outer)
     const now = runtime.now()
     this.servers.follow()
-    if (!copy.isFresh(now, eagerness) || copy.standing() !== 'valid') return this.resolve(job, eagerness, outer)
     const { link, changes } = copy.place.server
-    if (link.isDown || copy.isTrusted(now, copies.ttl)) {
+    const needsCheck = !link.isDown && !copy.isTrusted(now, copies.ttl)
+    const needsRead = needsCheck && !copy.wasReadLately(now)
+    if (needsRead || !copy.isFresh(now, eagerness) || copy.standing() !== 'valid')
+      return this.resolve(job, eagerness, outer)
+    if (!needsCheck) {
       const result = this.hit(job, copy)
       return job.answersTogether ? this.context.turn.end().then(() => result) : Promise.resolve(result)
     }
-    if (!copy.wasReadLately(now)) return this.resolve(job, eagerness, outer)
     return changes.check().then((isRead) => {
       if (!isRead || copy.standing() !== 'valid') return this.resolve(job, eagerness, outer)
-      copy.noteChecked(now)
+      if (copies.ttl > 0) copy.noteChecked(now)
       return this.hit(job, copy)
     })
   }

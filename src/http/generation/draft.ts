@@ -126,7 +126,8 @@ export class Draft {
     }
     const hasTag = 'etag' in headers && !omitHeaders?.includes('etag')
     const etag = hasTag || route.headOnly ? undefined : weakTag(bytes)
-    return new Replayable(merged(changes, { status, text, etag }), bytes)
+    const { set, appended, removed } = changes
+    return new Replayable({ set, appended, removed, status, text, etag }, bytes)
   }
 
   /** Call after the `onSend` hooks, whose headers count too, as do those `written` since. A string says why there is no product. */
@@ -156,7 +157,8 @@ export class Draft {
     this.generation.addTags(tags)
     const names = audience.varyNames(this.headers, headers)
     route.notes.lastVary.set(route.id(), names)
-    const body = response.serialize(merged(audience.termsFor(names, status), { age: age || undefined, tags }))
+    const { vary, variant, passedRedirect } = audience.termsFor(names, status)
+    const body = response.serialize({ vary, variant, passedRedirect, age: age || undefined, tags })
     return merged(names.length > 0 && !place.isVariant ? outlivingVariants(route, lifetime) : lifetime, { body })
   }
 
