@@ -1,5 +1,7 @@
+import fc from 'fast-check'
 import { expect, test } from 'vitest'
-import { StoredResponse } from '../../src/http/response/stored-response'
+import { weakTag } from '../../src/http/digest'
+import { Replayable, StoredResponse } from '../../src/http/response/stored-response'
 import { restore } from '../support/restore'
 import { startApp, useMemcached } from '../support/stores'
 import items from './version-1.json'
@@ -28,6 +30,20 @@ test('an unknown version, a cut head and foreign JSON are refused', () => {
   const foreign = Buffer.from('\x01\0\0\0\x02{}')
   for (const bytes of [Buffer.from(VERSION_1).fill(2, 0, 1), foreign, ...cut])
     expect(() => new StoredResponse(bytes)).toThrow()
+})
+
+test('responses that are all but alike are each read as they were written, in any order', () => {
+  const text = fc.constantFrom('a', 'b', 'ab', ',"etag":"W/\\"a\\""},"terms":')
+  const etag = fc.option(text.map(weakTag), { nil: undefined })
+  const set = fc.array(fc.tuple(fc.constantFrom('etag', 'link'), text), { maxLength: 1 })
+  const response = fc.record({ set, etag, status: fc.constantFrom(200, 404), tags: fc.array(text, { maxLength: 1 }) })
+  const property = fc.property(response, ({ set, status, etag, tags }) => {
+    const head = { set, appended: [], removed: [], status, text: true, etag }
+    const terms = { vary: [], tags }
+    const read = new StoredResponse(new Replayable(head, Buffer.from('body')).serialize(terms))
+    expect([read.head, read.terms]).toEqual([head, terms])
+  })
+  fc.assert(property, { seed: 11211, numRuns: 2000 })
 })
 
 test.each(REQUESTS)('version 1 is a hit under the same key, until its path is purged: %j', async (request) => {
