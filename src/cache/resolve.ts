@@ -16,28 +16,31 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
     while (!context.isClosed()) {
       // Read the key. A fresh value is the answer.
       const read = await reader.read(caller)
+      // For a response with `Vary`, the entry may name another key.
       if (caller.movesOn(read)) continue
       const view = caller.see(read)
       const fresh = caller.fresh(view)
       if (fresh) return caller.serveFresh(fresh)
 
       // Unless this process is at it already, try for the lock. Whoever wins it generates.
-      const isAlone = flights.isWithheld(view)
-      let flight = isAlone ? undefined : flights.of(view.place).findLast((each) => caller.follows(each, view))
+      const wasWithheld = flights.isWithheld(view)
+      let flight = wasWithheld ? undefined : flights.of(view.place).findLast((each) => caller.follows(each, view))
       if (!flight) {
-        const instead = insteadOfGenerating(parts, caller, view, isAlone)
+        const instead = insteadOfGenerating(parts, caller, view, wasWithheld)
         if (instead) return instead
-        const attempt = new Attempt(parts, caller, view, isAlone)
+        const attempt = new Attempt(parts, caller, view, wasWithheld)
         const old = caller.job.policy.background === false ? undefined : caller.old(view)
-        const end = await (old ? makeInBackground(parts, caller, attempt, old) : attempt.make())
+        const end = await (old ? inBackground(parts, caller, attempt, old) : attempt.claimAndGenerate())
         if (end === 'changed') continue
-        if (end !== 'lost') return end.outcome === 'failed' ? await recover(parts, caller, end.failure, true) : end
-        flight = attempt.flight
+        if (end === 'locked') flight = attempt.flight
+        else if (end.outcome === 'failed') return await recover(parts, caller, end.failure, true)
+        else return end
       }
 
       // Someone else generates. Serve the old value, or with none, wait.
       const old = caller.old(view) ?? (flight.state === 'cooling' ? caller.standIn(view) : undefined)
       if (old) return caller.serve(old)
+      // The outcome is empty if the key may have been invalidated before this caller came. It then reads again.
       const outcome = await caller.wait().forFlight(flight)
       if (outcome.failure) return await recover(parts, caller, outcome.failure, false)
       const share = caller.shareOf(outcome)
@@ -54,11 +57,11 @@ function insteadOfGenerating<T>(
   parts: Parts,
   caller: Caller<T>,
   view: View<T>,
-  isAlone: boolean,
+  wasWithheld: boolean,
 ): Result<T> | undefined {
   const { context, errors, limit } = parts
   const { job } = caller
-  const remembered = job.refreshes || isAlone ? undefined : errors.recall(view.place, job.policy)
+  const remembered = job.refreshes || wasWithheld ? undefined : errors.recall(view.place, job.policy)
   if (remembered && !caller.old(view) && !caller.standIn(view)) {
     context.events.rememberedError.emit(merged(job.subject, { error: remembered.error }))
     caller.fail(remembered)
@@ -78,23 +81,23 @@ async function recover<T>(parts: Parts, caller: Caller<T>, failure: Failure, isO
 }
 
 /** Ends as the attempt does, if that is within the time that `background` gives it. Else with the old value. */
-async function makeInBackground<T>(
+async function inBackground<T>(
   parts: Parts,
   caller: Caller<T>,
   attempt: Attempt<T>,
   old: Copy<T>,
 ): Promise<AttemptEnd<T>> {
   const { background } = caller.job.policy
-  const making = attempt.make()
+  const attempting = attempt.claimAndGenerate()
   if (background) {
     let cancel: Cancel | undefined
     const timeUp = new Promise<undefined>((resolve) => {
       cancel = parts.context.runtime.after(background, () => resolve(undefined))
     })
-    const end = await Promise.race([making, timeUp]).finally(cancel)
+    const end = await Promise.race([attempting, timeUp]).finally(cancel)
     if (end) return end
   }
-  const ended = making.then(
+  const ended = attempting.then(
     (end) => typeof end === 'object' && end.outcome === 'failed' && logFailure(parts, caller, end.failure.error),
     (error) => logFailure(parts, caller, error),
   )

@@ -71,6 +71,7 @@ export class Link extends Operations {
     return this.shard.isOrdered
   }
 
+  /** Whether a write's `item` is known from its answer. */
   get tellsCas(): boolean {
     return this.shard.tellsCas
   }

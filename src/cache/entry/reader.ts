@@ -28,7 +28,7 @@ export interface View<T = unknown> {
 export interface Asker<T> {
   readonly job: Job<T>
   readonly key: string
-  /** The tags that the entry is likely to have. Read along with the head, they save a round trip. */
+  /** The tags that the entry is likely to have, `t:all` at least. Read along with the head, they save a round trip. */
   tags(): TagSet
 }
 
@@ -80,7 +80,8 @@ export class Reader {
     const { server } = place
     const now = context.runtime.now()
     try {
-      const snapshot = new Snapshot(place, asked.ids)
+      // The first round trip of a miss: get the head, the tags and the change log.
+      const snapshot = Snapshot.read(place, asked.ids)
       await snapshot.answered
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
       if (known && !known.head) await server.changes.checkIfMissing()

@@ -12,27 +12,31 @@ export class Snapshot {
   readonly bootId: number | undefined
   readonly tags: TagReads
   private readonly name: string
-  private readonly read: Operation
+  private readonly headRead: Operation
 
-  /** A write of the head in this same trip may stand for the read, where the link `tellsCas`. */
-  constructor({ name, server }: Place, tagIds: readonly string[], write?: Operation) {
+  /** Gets the head, the tags and the change log. A `write` in this trip that tells its cas stands for the first. */
+  static read(place: Place, tagIds: readonly string[], write?: Operation): Snapshot {
+    return new Snapshot(place, tagIds, write)
+  }
+
+  private constructor({ name, server }: Place, tagIds: readonly string[], write: Operation | undefined) {
     const { link, tags, changes } = server
     // The change log comes along, so that every read keeps the process informed.
     void changes.check()
     this.askedAt = tick()
     this.bootId = link.bootId
     this.name = name
-    this.read = write ?? link.get(name)
+    this.headRead = write ?? link.get(name)
     this.tags = tags.read(tagIds)
   }
 
   get answered(): Promise<void> {
-    return this.read.answered
+    return this.headRead.answered
   }
 
   /** Throws if the read failed. */
   get item(): Item | undefined {
-    return this.read.item
+    return this.headRead.item
   }
 
   /** Undefined if the item is missing or junk. Its tags may well make it void. One that is `known` is not parsed again. */

@@ -15,8 +15,8 @@ import { Run } from './run'
 import { forOthers } from './shared-error'
 import { Slot } from './slot'
 
-/** `lost`: another process has the lock, and the flight follows it. `changed`: the key has to be read again. */
-export type AttemptEnd<T> = Result<T> | 'lost' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
+/** `locked`: another process has the lock, and the flight follows it. `changed`: the key has to be read again. */
+export type AttemptEnd<T> = Result<T> | 'locked' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
 
 /** How long a process believes that another's lock is cooling before it looks again. */
 const COOLING_RECHECK = 100
@@ -41,14 +41,14 @@ export class Attempt<T> {
     private readonly caller: Caller<T>,
     private readonly view: View<T>,
     /** The key's last result was withheld, so this one is not expected to serve anyone else. */
-    private readonly isAlone: boolean,
+    private readonly wasWithheld: boolean,
   ) {
     const { context, flights, limit, seenHeld } = parts
     const { place, snapshot, head } = view
     const { policy, subject } = caller.job
     const headId = head?.id ?? (snapshot && context.runtime.uniqueId())
-    const needsLock = headId !== undefined && head?.kind !== 'skipped' && !isAlone && !caller.isOutOfPatience
-    this.flight = flights.open(view, headId, needsLock, !isAlone)
+    const needsLock = headId !== undefined && head?.kind !== 'skipped' && !wasWithheld && !caller.isOutOfPatience
+    this.flight = flights.open(view, headId, needsLock, !wasWithheld)
     this.slot = limit && new Slot(limit, caller, caller.job.batch?.())
     if (!needsLock) return
     this.lock = new Lock(context.runtime, {
@@ -60,7 +60,7 @@ export class Attempt<T> {
     })
   }
 
-  async make(): Promise<AttemptEnd<T>> {
+  async claimAndGenerate(): Promise<AttemptEnd<T>> {
     const { flight, parts } = this
     let claimed: Fence | Refusal | undefined
     parts.underWay.set(flight, this)
@@ -72,7 +72,7 @@ export class Attempt<T> {
       if (typeof claimed !== 'string') return await this.generate(claimed)
       if (claimed === 'held') flight.watch()
       else flight.cool(COOLING_RECHECK)
-      return 'lost'
+      return 'locked'
     } finally {
       this.stopGenerating()
       if (claimed !== 'held' && flight.state !== 'cooling') {
@@ -120,7 +120,7 @@ export class Attempt<T> {
       try {
         const claimed = await claim(context, { place, snapshot, head, headId, tagIds, policy, lock, respectsCooling })
         // The head may change under every claim, and the caller would never generate. Then it goes on without the store.
-        if (claimed !== 'changed' || !(caller.isOutOfPatience || this.isAlone)) return claimed
+        if (claimed !== 'changed' || !(caller.isOutOfPatience || this.wasWithheld)) return claimed
       } catch (error) {
         place.server.report(error, subject)
         // Callers who read during the outage have flights of their own. Reading again finds those.
@@ -154,13 +154,12 @@ export class Attempt<T> {
     const kept = keeper.keep(run, made, written)
     errors.forget(flight.place)
     flights.noteResult(flight.place, made.entry.kind, typeof written === 'object')
-    // Waiters who have to read again must not find the lock still held.
-    if (fence && fence.headIs !== 'there') lock?.discard()
+    // Once its head is replaced or deleted, a lock guards nothing. Else waiters who read again must find it free.
+    if (fence?.isHeadGone) lock?.discard()
     else await lock?.release('free')
     // Whoever took over from this generation has waiters too.
     for (const other of flights.of(flight.place)) {
-      if (other.state === 'lingering' || (fence?.headIs === 'replaced' && other.headId === flight.headId))
-        other.end(kept)
+      if (other.state === 'lingering' || (fence?.hasReplacedHead && other.headId === flight.headId)) other.end(kept)
     }
     flight.end(kept)
     return { outcome: 'generated', entry: kept.copy, hadOld, stored: kept.isStored, forCaller: product.forCaller }
@@ -208,8 +207,8 @@ export class Attempt<T> {
     const outcome = { failure: { ...failure, error: forOthers(error) }, isGoodFor, began: run.began }
     const cools = !saysNoValue(error) && caller.standIn(this.view) !== undefined
     // Where each result is for its own caller, so is an error.
-    if (!cools && !failure.isAbort && !refreshes && !this.isAlone) errors.note(run, policy, outcome.failure)
-    if (fence?.headIs === 'replaced') lock?.discard()
+    if (!cools && !failure.isAbort && !refreshes && !this.wasWithheld) errors.note(run, policy, outcome.failure)
+    if (fence?.hasReplacedHead) lock?.discard()
     else await lock?.release(cools ? 'cooling' : 'free')
     if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
     else flight.end(outcome)

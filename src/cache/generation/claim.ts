@@ -1,4 +1,4 @@
-import { checkAll, type Operation, type Read } from '../../store/operation'
+import { checkAll, type Operation } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import type { Context } from '../context'
 import { encodeHead, placeholder, type StoredHead, type TagVersions } from '../entry/head'
@@ -46,8 +46,10 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   else {
     // It carries the job's tags, so that invalidating one makes later callers start a generation of their own.
     const { head, bytes } = encodeHead(place.name, placeholder(wanted.headId, proposed))
+    // An `add`, or a `cas` over a void head.
     const placing = link.writeOver(place.name, snapshot.item, bytes, expiryFor(lifeOfPlaceholder(policy)))
     writes.push(placing)
+    // If its reply carries the cas, the head need not be read back.
     if (link.tellsCas) placed = placing
     seen = head
   }
@@ -55,14 +57,15 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
 
   // A reads a stale head. B stores a new value and releases the lock. A wins it, and would generate again: so read once more.
   const tagIds = wanted.head ? [...new Set([...wanted.tagIds, ...seen.tags.map(([tagId]) => tagId)])] : wanted.tagIds
-  let second = new Snapshot(place, tagIds, placed)
-  const line: Read = journal.readNumber()
+  let second = Snapshot.read(place, tagIds, placed)
+  // A generator may add tags, whose invalidations are then looked for in the journal, from this line on.
+  const lineNumber = journal.readNumber()
   await second.answered
   checkAll(writes)
   if (lock && !locking?.result && second.stillHolds(seen)) {
     const state = await lock.takeOver(wanted.respectsCooling)
     if (state !== 'won') return state
-    second = new Snapshot(place, tagIds)
+    second = Snapshot.read(place, tagIds)
     await second.answered
   }
   const head = second.stillHolds(seen)
@@ -74,7 +77,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
 
   // A counter that is missing even now costs round trips of its own.
   const versions = second.tags.versions() ?? (await tags.versionsOf(tagIds, likelyLife(policy)))
-  const lastLine = counterIn(line) ?? (await journal.startNumbers(line.result))
+  const lastLine = counterIn(lineNumber) ?? (await journal.startNumbers(lineNumber.result))
   return new Fence(context, place, { snapshot: second, head, versions, lastLine, started })
 }
 

@@ -45,15 +45,17 @@ interface Write {
 const TRIES = 4
 
 /**
- * The third round trip of a miss. A begins to generate; the key is invalidated; A writes. If that was a `delete`, the
- * head is gone and A's `cas` fails. If it was a tag, A's head records the tag's old version, and is void to every reader.
+ * The third round trip of a miss, which is in `replace`: `cas` the head, and read its tags behind that.
+ *
+ * A begins to generate; the key is invalidated; A writes. If that was a `delete`, the head is gone and A's `cas` fails.
+ * If it was a tag, A's head records the tag's old version, and is void to every reader.
  */
 export class Fence {
   readonly head: StoredHead
   private item: Item
   /** The key, or a tag that the generator added, was softly invalidated since. */
   private isSoftened = false
-  private fate: 'there' | 'replaced' | 'lost' = 'there'
+  private headIs: 'there' | 'replaced' | 'gone' = 'there'
 
   constructor(
     private readonly context: Context,
@@ -64,9 +66,13 @@ export class Fence {
     this.item = beginning.snapshot.item as Item
   }
 
-  /** What `write` has made of `head`. `lost`: it found that the key holds another, or none. */
-  get headIs(): 'there' | 'replaced' | 'lost' {
-    return this.fate
+  get hasReplacedHead(): boolean {
+    return this.headIs === 'replaced'
+  }
+
+  /** `write` has replaced `head`, or has found that the key holds another, or none. */
+  get isHeadGone(): boolean {
+    return this.headIs !== 'there'
   }
 
   /** Writes what `run` has made. A failure of the store is reported, and not thrown. */
@@ -84,6 +90,7 @@ export class Fence {
     return 'unshared'
   }
 
+  /** Settles the tags' versions, and writes a marker or chunks where the head needs them. */
   private async store(write: Write): Promise<Written> {
     const { context, head: old } = this
     const { link } = this.place.server
@@ -98,7 +105,7 @@ export class Fence {
       try {
         if (!layout.isHeadAlone) await layout.writeTheRest()
         const written = await this.replace(layout.head, layout.inline, write)
-        discardChunks(link, context.names, this.fate === 'replaced' ? old : layout.head)
+        discardChunks(link, context.names, this.hasReplacedHead ? old : layout.head)
         return written
       } catch (error) {
         if (!layout.learnsFrom(error)) throw error
@@ -118,15 +125,16 @@ export class Fence {
       if ((tries > 0 || mayHaveRestarted) && !(await this.followHead())) break
       if (write.restarts && tries === 0) wanted = this.withRestarted(wanted, write.restarts, entry.life)
       const { head, bytes } = encodeHead(name, this.isSoftened ? { ...wanted, soft: true } : wanted, body)
-      const writing = link.writeOver(name, this.item, bytes, expiryFor(entry.life))
-      if (!link.isOrdered && !(await writing)) continue
+      const cas = link.writeOver(name, this.item, bytes, expiryFor(entry.life))
+      if (!link.isOrdered && !(await cas)) continue
       // The tags are read behind the write. That tells whether callers who came during the generation may have its result.
       const reads = tags.read(tagIds)
       if (replacesFresh) await changes.announce([mark], true).catch(() => {})
       await reads.answered
-      if (!writing.result) continue
+      if (!cas.result) continue
       const standing = worseOf(reads.standingOf(head.tags) ?? 'void', head.soft ? 'stale' : 'valid')
-      this.fate = 'replaced'
+      this.headIs = 'replaced'
+      // Counters that expire are touched to outlast the entry. Nobody waits for that.
       for (const [at, tagId] of tagIds.entries()) {
         tags.renew(tagId, reads.of(tagId, at) as Read, entry.life, started.includes(tagId))
       }
@@ -173,7 +181,7 @@ export class Fence {
 
   /** In place of a write: reads whether the head and its tags are still as they were. */
   private async confirm({ tagIds, sentAt }: Write, tags: TagVersions): Promise<Written> {
-    const now = new Snapshot(this.place, tagIds)
+    const now = Snapshot.read(this.place, tagIds)
     await now.answered
     const { head } = this
     return now.head(head)?.id === head.id ? writtenAs(head, now.tags.standingOf(tags) ?? 'void', sentAt) : 'overtaken'
@@ -185,7 +193,7 @@ export class Fence {
     const item = await server.link.get(name)
     const head = decodeHead(name, item?.value)
     if (!item || head?.id !== this.head.id) {
-      this.fate = 'lost'
+      this.headIs = 'gone'
       return false
     }
     // A soft invalidation gives the item new flags. The first release's doesn't, and then the cas has to tell.

@@ -51,7 +51,7 @@ type State = 'queued' | 'locking' | 'generating' | 'watching' | 'lingering' | 'c
 
 const POLL_INTERVAL = 25
 
-/** One process's attempt to replace one head, which all its callers share. */
+/** One process's work to replace one head, which all its callers share. */
 export class Flight {
   readonly place: Place
   private current: State = 'locking'

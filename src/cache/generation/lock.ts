@@ -89,7 +89,7 @@ export class Lock {
 
   /** Never fails: a lock that can't be released lapses. */
   release(as: Exclude<LockState, 'held'>): Promise<void> {
-    return this.inTurn(async () => {
+    return this.afterLastStep(async () => {
       this.stopRenewing()
       if (!this.mayBeMine) return
       try {
@@ -122,7 +122,7 @@ export class Lock {
 
   private renewLater(): void {
     this.cancelRenewal = this.runtime.after(Math.max(this.terms.leaseTime, 1000) / 3, async () => {
-      await this.inTurn(async () => {
+      await this.afterLastStep(async () => {
         const item = await this.terms.link.get(this.terms.key)
         // One that was evicted, or lapsed during a pause, is taken again unless someone else was first.
         if (this.cancelRenewal && (!item || this.isMine(item))) await this.write(item, 'held')
@@ -146,7 +146,7 @@ export class Lock {
     return link.writeOver(key, over, Buffer.from(`${state} ${this.owner}`, 'latin1'), expiryFor(life))
   }
 
-  private inTurn(step: () => Promise<void>): Promise<void> {
+  private afterLastStep(step: () => Promise<void>): Promise<void> {
     this.lastStep = (this.lastStep?.then(step) ?? step()).catch(this.terms.onError)
     return this.lastStep
   }

@@ -81,23 +81,24 @@ export class Invalidator {
     }
   }
 
-  /** Resolves with an error if it was applied, but the server has no room for a change log to tell the others. */
+  /**
+   * In one trip: draw a number for the journal if there are tags, change heads and counters, and append to the change
+   * log. Then write the journal's line. Resolves with an error if it was applied, but the server has no room for a log.
+   */
   private async send(
-    { heads, tagIds, soft, spares }: Invalidation,
+    invalidation: Invalidation,
     marks: readonly Mark[],
-    isListed: boolean,
+    writesJournal: boolean,
   ): Promise<StoreError | undefined> {
+    const { heads, tagIds, soft } = invalidation
     const { link, journal } = this
     const { insist } = link
-    const drawing = isListed && tagIds.length > 0 ? journal.drawNumber() : undefined
+    const drawing = writesJournal && tagIds.length > 0 ? journal.drawNumber() : undefined
     if (drawing && !link.isOrdered) await drawing
     const listing = drawing?.answered.then(() =>
       drawing.error || drawing.result === undefined ? undefined : journal.write(drawing.result, tagIds, soft),
     )
-    // A `set` has just written the plain head, or restarted the versions' tag. Deleting that would undo it.
-    const tags = spares === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
-    const keys = soft || spares === 'plain' ? [] : heads.slice()
-    for (const tagId of tags) keys.push(this.context.names.tag(tagId))
+    const keys = this.keysToChange(invalidation)
     for (let first = 0; soft && first < heads.length; first += WINDOW) {
       await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.markStale(name)))
     }
@@ -112,6 +113,15 @@ export class Invalidator {
     if (listing) await listing
     checkAll(drawing ? [drawing, ...changing] : changing)
     return refusal
+  }
+
+  /** Those that a hard invalidation deletes, and a soft one raises. */
+  private keysToChange({ heads, tagIds, soft, spares }: Invalidation): string[] {
+    // A `set` has just written the plain head, or restarted the versions' tag. Deleting that would undo it.
+    const tags = spares === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
+    const keys = soft || spares === 'plain' ? [] : heads.slice()
+    for (const tagId of tags) keys.push(this.context.names.tag(tagId))
+    return keys
   }
 
   /** Rewriting the head also makes a generation that is under way come out stale. One that resists is deleted. */
