@@ -137,6 +137,9 @@ export function isOvertaken(history: History, { id, key, call, previous }: Gener
         isSince(each.start) &&
         (each.kind === 'skipped' || ![undefined, id, previous].includes(each.generation)),
     ) ||
-    generationsOf(history, key).some((each) => each.fate === 'answer' && each.end < end && each.call.end > call.start)
+    // In the background, a generation outlasts its call.
+    generationsOf(history, key).some(
+      (each) => each.fate === 'answer' && each.end < end && Math.max(each.end, each.call.end) > call.start,
+    )
   )
 }

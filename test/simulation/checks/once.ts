@@ -13,6 +13,7 @@ import {
   isForced,
   isOvertaken,
   mayQueue,
+  overlap,
   ownGeneration,
   PROMPTLY,
   tenureOf,
@@ -43,6 +44,28 @@ function mayLoseLock(history: History, key: string, span) {
   return delay > Math.max(history.scenario.times.leaseTime, 1000) / 2
 }
 
+/** Within a lease before `time`, the server lost or refused an item under a call that is still at work. */
+function carriesLossInto(history: History, key: string, time: number) {
+  const before = { start: time - Math.max(history.scenario.times.leaseTime, 1000), end: time }
+  const calls = history.calls.filter((call) => call.end > time && history.serverOf[call.key] === history.serverOf[key])
+  // The calls of one node share the write that starts a tag.
+  const meets = ({ kind, node, start }, call) =>
+    call.start < start && (kind === 'refuse' ? call.node === node && isLagging(node, start) : call.key === key)
+  const isLagging = (node, start) =>
+    incidentsIn(history, key, { start, end: time }).some(
+      (each) => each.kind === 'lag' && each.node === node && each.end > time,
+    )
+  return incidentsIn(history, key, before).some(
+    (each) => ['evict', 'restart', 'refuse'].includes(each.kind) && calls.some((call) => meets(each, call)),
+  )
+}
+
+/** With `nested`, each is applied twice, and up to three times over if a server loses its note. */
+function stepsOf({ scenario, incidents }: History, invalidation) {
+  const isRepeated = incidents.some((each) => ['evict', 'restart'].includes(each.kind) && overlap(each, invalidation))
+  return scenario.nested ? (isRepeated ? 6 : 2) : 1
+}
+
 /** The generations that `later` duplicates, and how many invalidations allow that. Undefined where nothing is promised. */
 export function rivalsOf(history: History, later: Generation) {
   if (beganOverdue(later) || later.call.way === 'set') return
@@ -60,10 +83,10 @@ export function rivalsOf(history: History, later: Generation) {
   ]
   const span = { start: Math.min(later.call.start, ...rivals.map(({ call }) => call.start)), end: later.start }
   if (mayLoseLock(history, key, span) || headsIn(history, key, span).some(({ kind }) => kind === 'skipped')) return
-  // With `nested`, each is applied twice. And one may void both a value and the `refresh` that is under way over it.
-  const steps = invalidationsIn(history, key, span).length * (history.scenario.nested ? 2 : 1)
+  const steps = invalidationsIn(history, key, span).reduce((sum, each) => sum + stepsOf(history, each), 0)
+  // One may void both a value and the `refresh` that is under way over it.
   const allowed = steps && steps + holders.filter(isForced).length
-  return steps < PATIENCE ? { rivals, allowed } : undefined
+  return steps < PATIENCE && !carriesLossInto(history, key, span.start) ? { rivals, allowed } : undefined
 }
 
 export const once: Record<string, Check> = {

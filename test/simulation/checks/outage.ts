@@ -45,10 +45,15 @@ export const outage: Record<string, Check> = {
         incidentsIn(history, key, span).some((each) => each.kind === 'lag' && each.node === node)
       if (!isWanted || mayLearn) continue
       // A batch locks the key; the key is invalidated; `first` begins. Only then has the batch locked its other keys.
-      const wasVoided = ({ call }) =>
-        call.batched &&
-        invalidationsIn(history, key, { start: call.start, end: first.call.start }).length > 0 &&
-        call.start < first.call.start
+      // A change log that was lost, or could not be started, voids it as well.
+      const wasVoided = ({ call }) => {
+        const between = { start: call.start, end: first.call.start }
+        const hasGap =
+          losesItems(history, key, between) || incidentsIn(history, key, between).some(({ kind }) => kind === 'refuse')
+        return (
+          call.batched && call.start < first.call.start && (hasGap || invalidationsIn(history, key, between).length > 0)
+        )
+      }
       const second = generationsOf(history, key)
         .filter((each) => each.node === node && each.id > first.id && each.start < span.end)
         .find((each) => !beganOverdue(each) && !isForced(each) && !wasVoided(each))

@@ -1,4 +1,4 @@
-import { type Check, freshUntil, generationsOf, incidentsIn, invalidationsIn, overlap, PROMPTLY } from './facts'
+import { type Check, freshUntil, incidentsIn, invalidationsIn, overlap, PROMPTLY } from './facts'
 
 export const writes: Record<string, Check> = {
   'refresh: its caller gets what was generated after the call'(history, verify) {
@@ -20,7 +20,8 @@ export const writes: Record<string, Check> = {
         const isUndisturbed =
           invalidationsIn(history, key, span).length === 1 &&
           incidentsIn(history, key, span).length === 0 &&
-          !generationsOf(history, key).some((each) => isRival(each) && each.call !== call) &&
+          // All versions of a key write the counter that the `set` has to restart.
+          !history.generations.some((each) => each.key[0] === key[0] && isRival(each) && each.call !== call) &&
           !history.calls.some((each) => each.key === key && overlap(each, made))
         const isFresh = history.skews.every((_, node) => call.end < freshUntil(history, { ...made, end: start }, node))
         const isLater = call.start > end + history.scenario.local.ttl + 1
