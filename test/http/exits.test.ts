@@ -13,6 +13,10 @@ const SENDS = {
   'sends and returns nothing': async (reply) => void reply.send('page'),
   'sends a stream and returns nothing': async (reply) => void reply.send(Readable.from(['page'])),
   'sends a stream and returns the reply': async (reply) => reply.send(Readable.from(['page'])),
+  'awaits a copy of the reply': async (reply) => {
+    const { request } = await { ...reply }
+    return request && 'page'
+  },
   'sends twice': (reply) => void reply.send('page').send('again'),
   'sends and then throws': async (reply) => {
     reply.send('page')

@@ -41,14 +41,18 @@ export class HeldReply {
       return this[HOLDER].held || Reflect.get(Object.getPrototypeOf(this), 'sent', this)
     },
   }
-  private static readonly THEN = function (this: Holding, ...callbacks: Parameters<FastifyReply['then']>): void {
-    // Whoever awaits the reply waits for its real end, perhaps to delete the file that it streams.
-    const holder = this[HOLDER]
-    const { held } = holder
-    holder.held = false
-    holder.detached = true
-    Object.getPrototypeOf(this).then.apply(this, callbacks)
-    holder.held = held
+  private static readonly THEN: PropertyDescriptor = {
+    configurable: true,
+    writable: true,
+    value(this: Holding, ...callbacks: Parameters<FastifyReply['then']>): void {
+      // Whoever awaits the reply waits for its real end, perhaps to delete the file that it streams.
+      const holder = this[HOLDER]
+      const { held } = holder
+      holder.held = false
+      holder.detached = true
+      Object.getPrototypeOf(this).then.apply(this, callbacks)
+      holder.held = held
+    },
   }
 
   /** Set once the handler's end says nothing about the reply's: it sends from a callback, or awaits the reply. */
@@ -60,8 +64,7 @@ export class HeldReply {
   constructor(private readonly reply: FastifyReply) {
     ;(reply as Holding)[HOLDER] = this
     Object.defineProperty(reply, 'sent', HeldReply.SENT)
-    // biome-ignore lint/suspicious/noThenProperty: a reply has one already
-    reply.then = HeldReply.THEN
+    Object.defineProperty(reply, 'then', HeldReply.THEN)
   }
 
   /** Settles as Fastify expects of a handler that returned `returned`, but never asks it for a second, empty response. */

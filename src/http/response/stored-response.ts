@@ -1,3 +1,5 @@
+import { LRUCache } from 'lru-cache'
+import { merged } from '../../base/merged'
 import { digest } from '../digest'
 import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
 import { Body } from './body'
@@ -76,40 +78,22 @@ interface Described {
   readonly headers: Fields
 }
 
-/** Some JSON with a gap for the digest in our ETag, and what it says. */
-interface Pattern extends Described {
-  readonly before: string
-  readonly after: string
-  readonly length: number
-}
-
 /** Inside a string of JSON, these quotes would be escaped. */
-const OUR_DIGEST = /(?<=,"etag":"W\/\\")[\w-]+(?=\\""\},"terms":)/
-const MOST_PATTERNS = 16
+const OUR_ETAG = /,"etag":"W\/\\"([\w-]+)\\""(?=\},"terms":)/
 /** The responses of a route mostly differ in nothing but body and ETag. So they share the rest, which is parsed once. */
-const patterns: Pattern[] = []
-
-function patternOf(json: string): Pattern {
-  const known = patterns.find(
-    ({ length, before, after }) => length === json.length && json.startsWith(before) && json.endsWith(after),
-  )
-  if (known) return known
-  const { head, terms } = JSON.parse(json) as Described
-  const { index = json.length, 0: digest = '' } = OUR_DIGEST.exec(json) ?? {}
-  const [before, after] = [json.slice(0, index), json.slice(index + digest.length)]
-  const pattern = { head, terms, headers: headersIn(head), before, after, length: json.length }
-  if (patterns.unshift(pattern) > MOST_PATTERNS) patterns.pop()
-  return pattern
-}
+const parsedLately = new LRUCache<string, Described>({ maxSize: 128 * 1024 })
 
 function parsed(json: string): Described {
-  const pattern = patternOf(json)
-  const { head, terms, headers, before, after } = pattern
-  if (after === '') return pattern
-  const { status, text, set, appended, removed } = head
-  // Joined, since a slice would keep all the JSON alive.
-  const etag = ['W/"', json.slice(before.length, -after.length), '"'].join('')
-  return { head: { set, appended, removed, status, text, etag }, terms, headers }
+  const etag = OUR_ETAG.exec(json)
+  const rest = etag ? json.slice(0, etag.index) + json.slice(etag.index + etag[0].length) : json
+  let shared = parsedLately.get(rest)
+  if (!shared) {
+    const { head, terms } = JSON.parse(rest) as Described
+    shared = { head, terms, headers: headersIn(head) }
+    parsedLately.set(rest, shared, { size: rest.length })
+  }
+  const { head, terms, headers } = shared
+  return etag ? { head: merged(head, { etag: ['W/"', etag[1], '"'].join('') }), terms, headers } : shared
 }
 
 /** A response as a local copy holds it. */
