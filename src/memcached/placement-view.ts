@@ -8,6 +8,8 @@ export interface PinnedServer {
   readonly address: string
   /** Rises whenever it may have restarted unseen, or its address may have come to name another server. */
   readonly breaks: number
+  /** How many connections have opened. It may have rebooted between any two, though neither has broken. */
+  readonly openings: number
   /** What ended the last connection that was lost. */
   readonly lastLoss: MemcachedError | undefined
   /** Undefined while it is not known. */

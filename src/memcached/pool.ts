@@ -28,6 +28,8 @@ export class Pool {
   protocol: ProtocolName | undefined
   /** Rises whenever the server may have restarted unseen, or its address may have come to name another. */
   breaks = 0
+  /** A host that reboots ends no connection, so each new one may lead to a later server than the others do. */
+  openings = 0
   /** What ended the last connection that was lost. */
   lastLoss: MemcachedError | undefined
   readonly #settings: Settings
@@ -118,8 +120,7 @@ export class Pool {
     if (this.members.length >= this.#settings.pool.max || real.uptime() < this.#retryAt) return false
     const member = new PooledConnection(this.#endpoint, this.#settings, this.protocol, this.#tally, {
       onOpen: () => {
-        // A host that reboots ends no connection, so this one may lead to a later server than the others did.
-        if (this.members.some((other) => other !== member && other.wasOpen)) this.breaks++
+        this.openings++
       },
       onChange: () => {
         if (member.isTrial) {

@@ -37,6 +37,10 @@ export class Server {
     return this.pool.lastLoss
   }
 
+  get openings(): number {
+    return this.pool.openings
+  }
+
   get breaks(): number {
     return this.pool.breaks
   }

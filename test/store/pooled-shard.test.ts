@@ -24,7 +24,8 @@ test('bootId changes as a pool opens another connection, since the first may be 
   // The second finds the connection busy.
   const lost = [read(), read()]
   await untilIdle(1)
-  await untilOrdered()
+  // The far end is not asked again what it is, which would hold up every trip.
+  expect(shard.isOrdered).toBe(true)
   expect(shard.bootId).not.toBe(bootId)
   gateway.sockets[0].destroy()
   await Promise.all(lost)

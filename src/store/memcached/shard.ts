@@ -38,7 +38,7 @@ export class MemcachedShard implements Shard {
   }
 
   get bootId(): number | undefined {
-    return this.survey.isDirect ? this.server.breaks : undefined
+    return this.survey.isDirect ? this.server.breaks + this.server.openings : undefined
   }
 
   time(): ServerTime | undefined {
@@ -75,7 +75,7 @@ export class MemcachedShard implements Shard {
         this.server.submit(command)
       }
     })
-    // The link has gathered this turn's operations already.
+    // The link has gathered this trip's operations already.
     this.server.sendNow()
     return this.survey.after(answered, operations)
   }
