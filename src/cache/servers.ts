@@ -81,17 +81,16 @@ export class Servers {
     }
   }
 
-  /** Tries the missed invalidations once more. */
+  /** Sends the writes that nobody waits for, such as a tag's longer life, and tries the missed invalidations once more. */
   async close(): Promise<void> {
     const servers = this.all()
     for (const { link } of servers) link.retire()
-    await Promise.all(
-      servers.map(({ link, invalidator }) =>
-        invalidator.repeatMissed().catch(({ cause: err }: StoreError) => {
-          this.context.log.error({ err, server: link.name }, 'dogpile: invalidations that missed a server are lost')
-        }),
-      ),
+    const repeats = servers.map(({ link, invalidator }) =>
+      invalidator.repeatMissed().catch(({ cause: err }: StoreError) => {
+        this.context.log.error({ err, server: link.name }, 'dogpile: invalidations that missed a server are lost')
+      }),
     )
+    await Promise.all([...repeats, ...servers.map(({ link }) => link.flush())])
   }
 
   private connect(shard: Shard): Server {

@@ -124,6 +124,11 @@ export class Link extends Operations {
     this.probeLater(this.firstProbeAfter)
   }
 
+  /** Resolves once the operations that have yet to leave are answered. */
+  async flush(): Promise<void> {
+    await this.trip?.answered
+  }
+
   retire(): void {
     this.isRetired = true
     this.cancelProbe?.()

@@ -43,6 +43,14 @@ test('a tag is kept for as long as its longest-lived entry, whichever came last'
   expect(await app.smartGet('brief again', unreachable)).toBe('v')
 })
 
+test('a tag is kept for a longer-lived entry though the app closes right after storing that', async () => {
+  const { app, lives } = await setUp()
+  await app.smartGet('brief', { ttl: 1, tags: ['t'] }, () => 'v')
+  await app.smartGet('endless', { tags: ['t'] }, () => 'v')
+  await app.close()
+  expect((await lives()).get(names.tag(tagIdOf('t')))).toBe(-1)
+})
+
 test('the change log stays short, and a process that fell behind it serves nothing invalidated', async () => {
   stopClock()
   const { app, start } = await setUp()
@@ -67,21 +75,4 @@ test('keys that are seen once do not push hot copies out', async () => {
   const before = await gets()
   await hot()
   expect((await gets()) - before).toBe(1)
-})
-
-test('an invalidation whose page of the journal was evicted starts it anew, so a generation can rule it out', async () => {
-  const { app, lives } = await setUp()
-  const { smartCache } = app
-  // Its next line is then on the page that it has opened.
-  await smartCache.client.set(names.sequence, String(2n ** 62n))
-  await smartCache.invalidateTags('other')
-  const pages = [...(await lives()).keys()].filter((key) => key.includes(':j:'))
-  expect(await Promise.all(pages.map((page) => smartCache.client.delete(page)))).toEqual([true])
-
-  await app.smartGet('k', async ({ addTags }) => {
-    await smartCache.invalidateTags('other')
-    addTags('late')
-    return 'v'
-  })
-  expect(await app.smartGet('k', unreachable)).toBe('v')
 })

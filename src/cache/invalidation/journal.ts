@@ -17,8 +17,6 @@ const NEW_PAGE = Buffer.from('\n')
  * invalidated; the generator adds that tag. Its version now looks fine, and only the journal shows what happened.
  */
 export class Journal {
-  private lastPage: string | undefined
-
   constructor(
     private readonly link: Link,
     private readonly names: Names,
@@ -51,9 +49,6 @@ export class Journal {
     const { link } = this
     const key = this.names.journal(number / PAGE_LINES)
     const line = Buffer.from(`\n${number} ${soft ? 'stale' : 'void'} ${tagIds.join(' ')} .`)
-    // A page takes 32 lines, so it is mostly there. An `add` that fails costs memcached a packet of its own.
-    if (key === this.lastPage && (await link.insist.append(key, line).then(undefined, () => true))) return
-    this.lastPage = key
     const opening = link.insist.writeOver(key, undefined, NEW_PAGE, PAGE_SECONDS)
     if (!link.isOrdered) await opening.answered
     await link.insist.append(key, line).answered
