@@ -61,7 +61,7 @@ export const systemRuntime: Runtime = {
   uniqueId,
 }
 
-/** A miss takes three, so 90 random bits serve for 64. */
+/** A miss takes three ids, so one draw of 90 bits serves for 64 of them. */
 function uniqueId(): string {
   const ending = idCount++ % ID_ENDINGS.length
   if (ending === 0) idStem = pool.toString('base64url', draw(), drawn).slice(1)

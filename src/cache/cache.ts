@@ -186,8 +186,10 @@ export class Cache {
       const result = this.hit(job, copy)
       return job.answersTogether ? this.context.turn.end().then(() => result) : Promise.resolve(result)
     }
+    const { staleAt } = copy
     return changes.check().then((isRead) => {
-      if (!isRead || copy.standing() !== 'valid') return this.resolve(job, eagerness, outer)
+      // A soft invalidation is heard of; another caller reads the head; that leaves the copy valid, but no longer fresh.
+      if (!isRead || copy.standing() !== 'valid' || copy.staleAt < staleAt) return this.resolve(job, eagerness, outer)
       if (copies.ttl > 0) copy.noteChecked(now)
       return this.hit(job, copy)
     })

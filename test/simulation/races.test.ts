@@ -237,3 +237,45 @@ test('promise 5, an outage is no stampede: a call that leaves the queue joins th
   await clock.run()
   expect([queued.value, runs]).toEqual([1, 1])
 })
+
+test('promise 3, invalidation wins: over a remembered 4xx from a full server, even if the server then restarts', async () => {
+  const { clock, nodes, server, call } = stage()
+  const policy = { errorTtl: '1h', tags: ['t'] }
+  server.fullUntil = 100
+  call(0, 0, () => Promise.reject({ statusCode: 404 }), policy)
+  const remembered = call(50, 0, () => 'again', policy)
+  clock.after(200, () => nodes[1].cache.invalidate({ tags: ['t'] }).then(() => server.restart()))
+  const later = call(3000, 0, () => 'new', policy)
+  await clock.run()
+  expect([remembered.error, later.value]).toEqual([{ statusCode: 404 }, 'new'])
+})
+
+test("promise 3, invalidation wins: a hit is not fresh if another caller's read in its trip finds a soft one", async () => {
+  const { clock, nodes, call, intercept } = stage({ local: { ttl: 0, maxBytes: 1e6 } })
+  const policy = { ttl: '1h', tags: ['t'] }
+  const { cache, values } = nodes[0]
+  let second
+  // It comes just before the first caller's check brings the news, so that caller's read joins its own check.
+  intercept('get', (send) =>
+    send().then(() => {
+      if (clock.now > 300) second ??= cache.get(values.job('key', policy, () => 'new'))
+    }),
+  )
+  for (const at of [0, 50]) call(at, 0, () => 'old', policy)
+  clock.after(100, () => nodes[1].cache.invalidate({ tags: ['t'], soft: true }))
+  call(300, 0, () => 'new', policy)
+  await clock.run()
+  expect((await second).outcome).toBe('stale')
+})
+
+test("promise 1, once: a softly invalidated value that the store refused gives way to another process's fresh one", async () => {
+  const { clock, nodes, server, call, sleep } = stage({ local: { ttl: 0, maxBytes: 1e6 } })
+  clock.after(0, () => nodes[0].values.get('starts the change log', {}, () => 'v'))
+  clock.after(90, () => (server.fullUntil = 110))
+  const refused = call(100, 0, () => sleep(100).then(() => 'refused'))
+  clock.after(120, () => nodes[1].cache.invalidate({ everything: true, soft: true }))
+  call(150, 1, () => 'shared')
+  const later = call(300, 0, () => 'generated again')
+  await clock.run()
+  expect([refused.value, later.value]).toEqual(['refused', 'shared'])
+})

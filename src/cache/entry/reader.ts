@@ -81,10 +81,10 @@ export class Reader {
     const now = context.runtime.now()
     try {
       // The first round trip of a miss: get the head, the tags and the change log.
-      const snapshot = Snapshot.read(place, asked.ids)
+      let snapshot = Snapshot.read(place, asked.ids)
       await snapshot.answered
+      if (server.changes.isMissing && !server.link.isDown) snapshot = await readOnceLogIsStarted(place, asked)
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
-      if (known && !known.head) await server.changes.checkIfMissing()
       if (!head) return viewOf(place, snapshot, undefined, this.keepUnsharedOrDrop(place, snapshot, now))
       const verdict = verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head))
       if (verdict === 'void')
@@ -94,7 +94,10 @@ export class Reader {
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
       if (!copy) {
         const unshared = this.keepUnsharedOrDrop<T>(place, snapshot, now)
-        const opening = this.open(job, place, asked, snapshot, head, unshared)
+        const opening =
+          unshared && isBetter(unshared, head, verdict > context.runtime.now())
+            ? undefined
+            : this.open(job, place, asked, snapshot, head)
         copy = opening instanceof Promise ? await opening : opening
         if (!copy) return viewOf(place, snapshot, head, unshared)
       }
@@ -107,17 +110,16 @@ export class Reader {
     }
   }
 
-  /** A copy of what `head` holds. None if it holds no value, or one that is no newer than `unshared`. */
+  /** A copy of what `head` holds. None if it holds no value. */
   private open<T>(
     job: Job<T>,
     place: Place,
     asked: TagSet,
     snapshot: Snapshot,
     head: StoredHead,
-    unshared: Copy<T> | undefined,
   ): Copy<T> | undefined | Promise<Copy<T> | undefined> {
     const { times, kind } = head
-    if (!times || (unshared && unshared.createdAt >= times.createdAt)) return undefined
+    if (!times) return undefined
     const origin = { place, head, tags: asked.sameOrNew(head.tags), times, kind }
     const item = snapshot.item as Item
     this.heads?.note(origin, item)
@@ -142,6 +144,22 @@ export class Reader {
     if (standing === 'stale') copy?.expireBy(this.context.runtime.now())
     return standing === 'void' ? undefined : copy
   }
+}
+
+/**
+ * A full server has no change log, and we keep a value or an error that it refused; it gains room, takes an invalidation,
+ * and restarts; we again find no log, so nothing seems changed. A new log is a gap, and voids what we kept: so wait for it.
+ */
+async function readOnceLogIsStarted(place: Place, tags: TagSet): Promise<Snapshot> {
+  await place.server.changes.mended()
+  const snapshot = Snapshot.read(place, tags.ids)
+  await snapshot.answered
+  return snapshot
+}
+
+/** An unshared value beats an older one in the store, unless a soft invalidation concerns it alone. */
+function isBetter(unshared: Copy, { times }: StoredHead, isHeadFresh: boolean): boolean {
+  return unshared.createdAt >= (times?.createdAt ?? 0) && !(isHeadFresh && unshared.standing() === 'stale')
 }
 
 function viewOf<T>(

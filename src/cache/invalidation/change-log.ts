@@ -24,7 +24,7 @@ const MOST_AT_ONCE = KEPT / 2
 
 /**
  * One small item on each server, to which every invalidation is appended after it has been applied. Reading it once
- * a turn tells a process which of its local copies to doubt, and so vouches for all the others.
+ * a trip tells a process which of its local copies to doubt, and so vouches for all the others.
  */
 export class ChangeLog {
   private readonly key: string
@@ -49,7 +49,7 @@ export class ChangeLog {
   }
 
   /**
-   * Reads the log with this turn's other operations, and takes in its news before anyone else sees their answers.
+   * Reads the log with this trip's other operations, and takes in its news before anyone else sees their answers.
    * False if it could not, or there is none: a missing log may have come and gone meanwhile.
    */
   check(): Promise<boolean> {
@@ -61,14 +61,14 @@ export class ChangeLog {
     return this.checking.result
   }
 
-  /**
-   * A full server has no log, and we keep an unshared copy; the server gains room, takes an invalidation, and restarts;
-   * we again find no log, so nothing seems changed. So wait until `mend` has started one: that is a gap, and voids the copy.
-   */
-  async checkIfMissing(): Promise<void> {
-    if (this.list) return
+  /** The last read found none. */
+  get isMissing(): boolean {
+    return this.list === undefined
+  }
+
+  /** Resolves once the try at starting a log that was found missing has ended. */
+  async mended(): Promise<void> {
     await this.mending
-    await this.check()
   }
 
   /** Tells every process that an invalidation has been applied. */

@@ -80,7 +80,7 @@ export class Tags {
   ) {}
 
   read(tagIds: readonly string[]): TagReads {
-    // Most keys of a turn have the same tags.
+    // Most keys of a trip have the same tags.
     const { last, link, names } = this
     if (
       last?.ids === tagIds &&
