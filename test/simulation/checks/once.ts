@@ -114,6 +114,8 @@ export const once: Record<string, Check> = {
   'promise 1, once: a waiter has the value within 100 ms of its being stored'(history, verify) {
     for (const write of history.writes.filter(({ kind }) => kind === 'stored')) {
       const end = write.start + PROMPTLY
+      // A node whose clock is ahead finds it stale, and its generator's 4xx drops it before the next poll.
+      if (headsIn(history, write.key, { start: write.start, end }).some(({ kind }) => kind === 'vacant')) continue
       for (const call of history.calls) {
         if (call.key !== write.key || call.start > write.start || call.end < write.start || call.batched) continue
         const start = Math.min(call.start, history.generations[write.generation].call.start)

@@ -45,7 +45,11 @@ export const source: Record<string, Check> = {
         const isAlone = !others.some((each) => each.node === node && each.call !== later && overlap(each.call, span))
         // Chatter may leave a gap in the change log, which could hide an invalidation.
         const isQuiet = isCalm(history, key, span) && !history.scenario.troubles.has('chatter')
-        if (isCold && isAlone && isQuiet && !failed.previous && failed.inputs.length === 0)
+        // The news that a `refresh` has replaced a value reaches all versions of its key.
+        const isRefreshed = history.calls.some(
+          (each) => each.way === 'refresh' && each.key !== key && each.key[0] === key[0] && overlap(each, span),
+        )
+        if (isCold && isAlone && isQuiet && !isRefreshed && !failed.previous && failed.inputs.length === 0)
           verify(!others.some((each) => each.call === later), { failed, later })
       }
     }
