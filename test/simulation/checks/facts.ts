@@ -39,7 +39,13 @@ export function mayQueue(history: History, call: Call, span: Span) {
   const others = history.generations.filter(
     (each) => each.node === node && each.call !== call && overlap({ ...each.call, end: each.end }, span),
   )
-  return others.length >= (history.scenario.maxGenerations ?? Infinity) && (outer === undefined || hasEnded)
+  // A slot is taken before the lock, so a call that waits for a silent server may have one.
+  const stuck = history.calls.filter(
+    (each) => each.node === node && each.key !== call.key && overlap(each, span) && isCutOff(history, each, span),
+  )
+  return (
+    others.length + stuck.length >= (history.scenario.maxGenerations ?? Infinity) && (outer === undefined || hasEnded)
+  )
 }
 
 /** Whether it had begun when `invalidation` was called. One that overlaps a `set` may count as the earlier of the two. */

@@ -11,7 +11,8 @@ export const writes: Record<string, Check> = {
     for (const made of history.generations.filter(({ call }) => call.way === 'set')) {
       const { key, start, end } = made
       for (const call of history.calls.filter(
-        (each) => each.key === key && each.way !== 'refresh' && each.error !== 'BATCH_FAILED',
+        (each) =>
+          each.key === key && each.way !== 'refresh' && !['BATCH_FAILED', 'FST_DOGPILE_CLOSED'].includes(each.error),
       )) {
         const span = { start: start - PROMPTLY, end: call.end }
         // One that ends just as the `set` is made may take the head first.
