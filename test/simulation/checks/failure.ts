@@ -1,5 +1,6 @@
 import type { History } from '../world/history'
 import {
+  beganOverdue,
   type Check,
   freshUntil,
   generationsOf,
@@ -32,7 +33,9 @@ function hasStandIn(history: History, key: string, start: number, end: number) {
 export const failure: Record<string, Check> = {
   'promise 4, failure is no stampede: while an old value stands in, nobody retries within a second'(history, verify) {
     for (const failed of failures(history)) {
-      const next = generationsOf(history, failed.key).find((each) => each.id > failed.id && !isForced(each))
+      const next = generationsOf(history, failed.key).find(
+        (each) => each.id > failed.id && !isForced(each) && !beganOverdue(each),
+      )
       const end = Math.min(next?.start ?? Infinity, failed.end + BACK_OFF)
       // A `refresh` takes a lock that is cooling, and leaves it free.
       if (generationsOf(history, failed.key).some((each) => isForced(each) && each.id > failed.id && each.start < end))
@@ -62,7 +65,14 @@ export const failure: Record<string, Check> = {
           ownGeneration(history, call)?.id <= failed.id
         )
           continue
-        const span = { start: Math.min(call.start, failed.call.start), end: failed.end + PROMPTLY }
+        // It may be waiting for an earlier generation, whose claim the server refused.
+        const first = generationsOf(history, call.key).find(
+          (each) => each.node === call.node && each.id < failed.id && tenureOf(history, each).end > failed.end,
+        )
+        const span = {
+          start: Math.min(call.start, (first ?? failed).call.start, failed.call.start),
+          end: failed.end + PROMPTLY,
+        }
         const isCold = !history.writes.some(
           ({ key, kind, start }) => key === call.key && kind !== 'vacant' && start < span.end,
         )
