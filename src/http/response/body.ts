@@ -34,7 +34,8 @@ export class Body {
       (made) => this.keep(encoding, made.length < this.bytes.length ? detached(made) : null, charge),
       () => this.keep(encoding, null, charge),
     )
-    this.encoded = { ...this.encoded, [encoding]: pending }
+    this.encoded ??= {}
+    this.encoded[encoding] = pending
     return pending
   }
 
@@ -53,7 +54,8 @@ export class Body {
   }
 
   private keep(encoding: Encoding, made: Buffer | null, charge: Charge): Buffer | null {
-    this.encoded = { ...this.encoded, [encoding]: made }
+    this.encoded ??= {}
+    this.encoded[encoding] = made
     if (made) charge(made.length)
     return made
   }
