@@ -102,9 +102,14 @@ export function tenureOf(history: History, { start, end, node, abortedAt = Infin
 /** A key of a batch, whose time ran out while the batch waited for a slow server. It is like any holder that was taken over. */
 export const beganOverdue = ({ start, abortedAt }: Generation) => abortedAt === start
 
+export const isLoss = ({ kind }: Incident) => kind === 'restart' || kind === 'evict'
+
+/** The cache renews a lock as if its lease were a second at least. */
+export const leaseOf = ({ scenario }: History) => Math.max(scenario.times.leaseTime, 1000)
+
 /** Whether the server of `key` lost items during `span`. */
 export function losesItems(history: History, key: string, span: Span) {
-  return incidentsIn(history, key, span).some(({ kind }) => kind === 'restart' || kind === 'evict')
+  return incidentsIn(history, key, span).some(isLoss)
 }
 
 /** Until when its value is sure to be fresh by the clock of `node`. Clocks are read in whole milliseconds. */

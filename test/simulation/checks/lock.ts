@@ -7,6 +7,7 @@ import {
   incidentsIn,
   invalidationsIn,
   isOvertaken,
+  leaseOf,
   mayQueue,
   overlap,
   ownGeneration,
@@ -105,7 +106,7 @@ export const lock: Record<string, Check> = {
   },
 
   'promise 2, no stuck lock: a slow holder keeps the lock past its lease'(history, verify) {
-    const lease = Math.max(history.scenario.times.leaseTime, 1000)
+    const lease = leaseOf(history)
     for (const holder of history.generations) {
       const renewed = { start: holder.start + lease, end: tenureOf(history, holder).end }
       const isWanted = history.calls.some(

@@ -11,7 +11,9 @@ import {
   invalidationsIn,
   isCalm,
   isForced,
+  isLoss,
   isOvertaken,
+  leaseOf,
   mayQueue,
   overlap,
   ownGeneration,
@@ -41,12 +43,12 @@ function mayLoseLock(history: History, key: string, span) {
   const incidents = incidentsIn(history, key, span).filter(({ kind }) => kind !== 'crash' && kind !== 'close')
   if (incidents.some(({ kind }) => kind !== 'pause' && kind !== 'lag')) return true
   const delay = incidents.reduce((sum, { start, end }) => sum + end - start, 0)
-  return delay > Math.max(history.scenario.times.leaseTime, 1000) / 2
+  return delay > leaseOf(history) / 2
 }
 
 /** Within a lease before `time`, the server lost or refused an item under a call that is still at work. */
 function carriesLossInto(history: History, key: string, time: number) {
-  const before = { start: time - Math.max(history.scenario.times.leaseTime, 1000), end: time }
+  const before = { start: time - leaseOf(history), end: time }
   const calls = history.calls.filter((call) => call.end > time && history.serverOf[call.key] === history.serverOf[key])
   // The calls of one node share the write that starts a tag.
   const meets = ({ kind, node, start }, call) =>
@@ -56,13 +58,13 @@ function carriesLossInto(history: History, key: string, time: number) {
       (each) => each.kind === 'lag' && each.node === node && each.end > time,
     )
   return incidentsIn(history, key, before).some(
-    (each) => ['evict', 'restart', 'refuse'].includes(each.kind) && calls.some((call) => meets(each, call)),
+    (each) => (isLoss(each) || each.kind === 'refuse') && calls.some((call) => meets(each, call)),
   )
 }
 
 /** With `nested`, each is applied twice, and up to three times over if a server loses its note. */
 function stepsOf({ scenario, incidents }: History, invalidation) {
-  const isRepeated = incidents.some((each) => ['evict', 'restart'].includes(each.kind) && overlap(each, invalidation))
+  const isRepeated = incidents.some((each) => isLoss(each) && overlap(each, invalidation))
   return scenario.nested ? (isRepeated ? 6 : 2) : 1
 }
 

@@ -7,6 +7,7 @@ import {
   incidentsIn,
   invalidationsIn,
   isForced,
+  isLoss,
   losesItems,
   overlap,
   PROMPTLY,
@@ -48,8 +49,7 @@ export const outage: Record<string, Check> = {
       // A change log that was lost, or could not be started, voids it as well.
       const wasVoided = ({ call }) => {
         const between = { start: call.start, end: first.call.start }
-        const hasGap =
-          losesItems(history, key, between) || incidentsIn(history, key, between).some(({ kind }) => kind === 'refuse')
+        const hasGap = incidentsIn(history, key, between).some((each) => isLoss(each) || each.kind === 'refuse')
         return (
           call.batched && call.start < first.call.start && (hasGap || invalidationsIn(history, key, between).length > 0)
         )
