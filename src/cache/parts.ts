@@ -1,8 +1,8 @@
 import type { LRUCache } from 'lru-cache'
 import type { BusyMap } from '../base/busy-map'
+import type { Tick } from '../base/tick'
 import type { Context } from './context'
 import type { Reader } from './entry/reader'
-import type { Flight } from './generation/flight'
 import type { Flights } from './generation/flights'
 import type { Keeper } from './generation/keeper'
 import type { Limit } from './generation/limit'
@@ -23,5 +23,5 @@ export interface Parts {
   /** For `Lock`. */
   readonly seenHeld: LRUCache<string, number>
   /** The attempts that closing has to end. */
-  readonly underWay: BusyMap<Flight, { close(): Promise<void> }>
+  readonly underWay: BusyMap<Tick, { close(): Promise<void> }>
 }

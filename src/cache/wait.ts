@@ -91,10 +91,11 @@ export class Wait {
     const outcome = await new Promise<Outcome | undefined>((resolve) => {
       if (this.isOutOfTime) return resolve(undefined)
       const leave = join(resolve)
-      this.interrupt = () => {
+      const interrupt = (): void => {
         leave()
         resolve(undefined)
       }
+      this.interrupt = interrupt
     })
     this.waiters.leave()
     job.onWait?.(false)

@@ -1,5 +1,6 @@
 import { BusyMap } from '../base/busy-map'
 import { Closed } from '../base/errors'
+import { type Tick, tick } from '../base/tick'
 import type { StoreError } from '../store/operation'
 import type { Caller } from './caller'
 import { versionsTagOf } from './entry/names'
@@ -17,7 +18,7 @@ const TRIES = 4
 
 /** What an app does to the cache when its data changes. */
 export class Writes {
-  private readonly underWay = new BusyMap<Promise<void>, Promise<void>>()
+  private readonly underWay = new BusyMap<Tick, Promise<void>>()
 
   constructor(
     private readonly parts: Parts,
@@ -60,9 +61,10 @@ export class Writes {
 
   private track(start: () => Promise<void>): Promise<void> {
     if (this.parts.context.isClosed()) return Promise.reject(new Closed())
+    const id = tick()
     const running = start()
-    const forget = (): void => this.underWay.delete(running)
-    this.underWay.set(running, running)
+    const forget = (): void => this.underWay.delete(id)
+    this.underWay.set(id, running)
     running.then(forget, forget)
     return running
   }

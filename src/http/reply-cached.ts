@@ -77,10 +77,11 @@ function describe(
 
 function watched(job: Job<StoredValue>, reply: FastifyReply, watch: GeneratorWatch): Job<StoredValue> {
   const generate = job.generate.bind(job)
-  job.generate = async (generation) => {
+  const generateWatched: typeof generate = async (generation) => {
     const product = await watch.run(() => generate(generation), forwarded(generation.previous !== undefined, false))
     generation.addTags(tagsOf(reply))
     return product
   }
+  job.generate = generateWatched
   return job
 }

@@ -1,6 +1,7 @@
 import { type Duration, duration } from '../base/duration'
 import type { Generation, Product } from '../cache/job'
 import { tagList } from '../cache/policy'
+import { SELF, sharedGetter } from './shared-getter'
 import type { StoredValue } from './stored-value'
 
 export interface GenerationContext {
@@ -20,39 +21,33 @@ export type Choices = Pick<Product, 'ttl' | 'use'>
 
 /** Every member is the object's own, so that a generator may spread it or take it apart. */
 export class GeneratorContext implements GenerationContext {
-  /** Getters made anew for each context would be kept in V8's old space, and keep the whole generation alive with them. */
-  static readonly #SIGNAL: PropertyDescriptor = {
-    enumerable: true,
-    get(this: GeneratorContext): AbortSignal {
-      return this.#generation.signal
-    },
-  }
-  static readonly #PREVIOUS: PropertyDescriptor = {
-    enumerable: true,
-    get(this: GeneratorContext): unknown {
-      this.#previous ??= { value: this.#generation.previous?.value.read() }
-      return this.#previous.value
-    },
-  }
+  static readonly #SIGNAL = sharedGetter((self: GeneratorContext) => self.#generation.signal)
+  static readonly #PREVIOUS = sharedGetter((self: GeneratorContext) => {
+    self.#previous ??= { value: self.#generation.previous?.value.read() }
+    return self.#previous.value
+  })
 
+  readonly [SELF] = (): this => this
   declare readonly signal: AbortSignal
   declare readonly previous: unknown
-  readonly setTtl: GenerationContext['setTtl']
-  readonly addTags: GenerationContext['addTags']
-  readonly skip: GenerationContext['skip']
   readonly #generation: Generation<StoredValue>
+  readonly #choices: Choices
   #previous: { readonly value: unknown } | undefined
 
   constructor(generation: Generation<StoredValue>, choices: Choices) {
     this.#generation = generation
-    this.setTtl = (ttl) => {
-      choices.ttl = duration(ttl, 'setTtl')
-    }
-    this.addTags = (...tags) => generation.addTags(tagList(tags, 'addTags'))
-    this.skip = () => {
-      choices.use = 'skip'
-    }
+    this.#choices = choices
     Object.defineProperty(this, 'signal', GeneratorContext.#SIGNAL)
     Object.defineProperty(this, 'previous', GeneratorContext.#PREVIOUS)
+  }
+
+  readonly setTtl = (ttl: Duration): void => {
+    this.#choices.ttl = duration(ttl, 'setTtl')
+  }
+
+  readonly addTags = (...tags: string[]): void => this.#generation.addTags(tagList(tags, 'addTags'))
+
+  readonly skip = (): void => {
+    this.#choices.use = 'skip'
   }
 }

@@ -1,20 +1,13 @@
 import { types } from 'node:util'
 import { invalid } from '../base/check'
-import { InvalidKey } from '../base/errors'
 import { canonicalKey, type Key } from '../base/key'
 import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { Job, Result } from '../cache/job'
 import type { GenerationContext } from './generation-context'
+import { BatchContext, type LoadContext } from './load-context'
 import type { StoredValue } from './stored-value'
 import { UNKNOWN, type Values } from './values'
-
-export interface LoadContext<K> {
-  /** Aborts after `generationTime`, and when the app closes. */
-  readonly signal: AbortSignal
-  /** What a generator of this one key would be given. */
-  contextOf(key: K): GenerationContext
-}
 
 export type Load<K, T> = (missing: K[], context: LoadContext<K>) => Map<K, T> | Promise<Map<K, T>>
 
@@ -78,14 +71,16 @@ class Batch {
   get(name: string, job: Job<StoredValue>): Promise<Result<StoredValue>> {
     const settle = (): void => this.setBusy(name, false)
     let background: Promise<unknown> | undefined
-    job.batch = () => this.wanted
-    job.onWait = (waiting) => this.setBusy(name, !waiting)
-    job.onBackground = (ended) => {
-      background = ended
+    const inBatch: Pick<Job<StoredValue>, 'batch' | 'onWait' | 'onBackground'> = {
+      batch: () => this.wanted,
+      onWait: (waiting) => this.setBusy(name, !waiting),
+      onBackground: (ended) => {
+        background = ended
+      },
     }
     this.names.push(name)
     this.busy.add(name)
-    return this.cache.get(job).finally(() => {
+    return this.cache.get(Object.assign(job, inBatch)).finally(() => {
       if (background) background.then(settle)
       else settle()
     })
@@ -116,7 +111,7 @@ class Batch {
     this.generations = this.cache.gather()
     try {
       const keys = this.names.filter((name) => wanted.has(name)).map((name) => (wanted.get(name) as Wanted).key)
-      const loaded: unknown = await generations.run(() => load(keys, contextFor(wanted)))
+      const loaded: unknown = await generations.run(() => load(keys, new BatchContext(wanted)))
       if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.
       const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))
@@ -141,19 +136,5 @@ class Batch {
         'asked for, so nothing was stored for the keys left out. Key the Map by the keys that load is given.',
     )
     return true
-  }
-}
-
-function contextFor(wanted: ReadonlyMap<string, Wanted>): LoadContext<Key> {
-  return {
-    // The first key began first, so it runs out of time first.
-    get signal(): AbortSignal {
-      return (wanted.values().next().value as Wanted).context.signal
-    },
-    contextOf(key: Key): GenerationContext {
-      const context = wanted.get(canonicalKey(key))?.context
-      if (!context) throw new InvalidKey('contextOf takes one of the keys that load was given')
-      return context
-    },
   }
 }

@@ -29,6 +29,7 @@ const MOST_TIMEOUTS = 3
 /** What the first caller of a flight does: claim the key, generate, write, and let go. */
 export class Attempt<T> {
   readonly flight: Flight
+  private readonly id: Tick = tick()
   private readonly lock: Lock | undefined
   private readonly slot: Slot | undefined
   private run: Run<T> | undefined
@@ -63,7 +64,7 @@ export class Attempt<T> {
   async claimAndGenerate(): Promise<AttemptEnd<T>> {
     const { flight, parts } = this
     let claimed: Fence | Refusal | undefined
-    parts.underWay.set(flight, this)
+    parts.underWay.set(this.id, this)
     try {
       const unadmitted = this.slot?.take() === false ? await this.queue(this.slot) : undefined
       if (unadmitted) return unadmitted
@@ -79,7 +80,7 @@ export class Attempt<T> {
         if (this.lock?.mayBeHeld) await this.lock.release('free')
         flight.end()
       }
-      parts.underWay.delete(flight)
+      parts.underWay.delete(this.id)
     }
   }
 
@@ -234,7 +235,7 @@ export class Attempt<T> {
     if (lock?.mayBeHeld) await lock.release('overdue')
     if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
     else flight.linger({ timeouts, overdueAt })
-    this.parts.underWay.delete(flight)
+    this.parts.underWay.delete(this.id)
   }
 
   private track<Step>(step: Promise<Step>): Promise<Step> {

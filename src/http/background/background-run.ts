@@ -125,10 +125,11 @@ export class BackgroundRun {
     recording.abandoned()
     recording.conclude(undefined)
     twin.hijack()
-    twin.send = (payload?: unknown) => {
+    const drop = (payload?: unknown): FastifyReply => {
       discard(unwrap(twin, payload))
       return twin
     }
+    twin.send = drop
     this.deadEnd.close()
   }
 }

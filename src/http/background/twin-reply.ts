@@ -15,7 +15,8 @@ export function twinOf(reply: FastifyReply, raw: ServerResponse): FastifyReply {
   twin.raw = raw
   twin.log = reply.log
   // The not-found handler would run the `preHandler` hooks again, for a page that is never stored.
-  twin.callNotFound = () => twin.code(404).send()
+  const notFound = (): FastifyReply => twin.code(404).send()
+  twin.callNotFound = notFound
   return cacheTags.apply(twin, [...tagsOf(reply)])
 }
 

@@ -14,7 +14,32 @@ interface Face {
   readonly additionalHeaders?: object | undefined
 }
 
-const originals = new WeakMap<FastifyRequest, FastifyRequest>()
+/** On the copy, the request. On the request, its client's reply, and what it has been lent. */
+const ORIGINAL = Symbol('fastify-dogpile.original')
+const CLIENT = Symbol('fastify-dogpile.client')
+const LENT = Symbol('fastify-dogpile.lent')
+
+type Shared = FastifyRequest & {
+  [CLIENT]: FastifyReply
+  [LENT]: { readonly raw: IncomingMessage; readonly signal: AbortSignal }
+}
+
+const SIGNAL: PropertyDescriptor = {
+  configurable: true,
+  get(this: Shared): AbortSignal {
+    return this.raw === this[LENT].raw ? this[LENT].signal : this[CLIENT].request.signal
+  },
+}
+
+const TIMER_SLOT = 'fastify.request.timeoutTimer'
+const TIMER: PropertyDescriptor = {
+  get: () => undefined,
+  // The timer clears its slot when it fires. So does `hijack` on the handler's reply, which is not to count.
+  set(this: Shared, cleared: unknown): void {
+    const client = this[CLIENT]
+    if (timedOut(client)) Reflect.set(client.request, slotOf(this, TIMER_SLOT) as symbol, cleared)
+  },
+}
 
 /** From then on the request has `raw` and `signal` in place of its client's. */
 export type Lend = (raw: IncomingMessage, signal: AbortSignal) => void
@@ -23,20 +48,18 @@ export type Lend = (raw: IncomingMessage, signal: AbortSignal) => void
 export function setClientApart(reply: FastifyReply): Lend {
   const { request } = reply
   const copy = copyOf(request)
-  originals.set(copy, request)
+  Object.defineProperty(copy, ORIGINAL, { value: request })
+  Object.defineProperty(request, CLIENT, { value: reply, configurable: true })
   passOriginal(copy)
   reply.request = copy
-  moveTimer(request, reply)
+  moveTimer(request, copy)
   // Fastify takes its `onTimeout` hooks off a connection when the request noted there has been answered.
   const noted: { request?: FastifyRequest } | undefined = Reflect.get(Object(request.raw.socket), '_meta')
   if (noted?.request === request) noted.request = copy
   return (raw, signal) => {
     const { additionalHeaders }: Face = request
     show(request, { raw, additionalHeaders: additionalHeaders && { ...additionalHeaders } })
-    Object.defineProperty(request, 'signal', {
-      configurable: true,
-      get: () => (request.raw === raw ? signal : copy.signal),
-    })
+    Object.defineProperties(request, { [LENT]: { value: { raw, signal }, configurable: true }, signal: SIGNAL })
   }
 }
 
@@ -47,7 +70,7 @@ function show(request: FastifyRequest, { raw, additionalHeaders }: Face): void {
 /** The handler is shown the old response's ETag. @fastify/etag must not answer that with a 304 to the client. */
 function withOriginal(hook: Hook): Hook {
   return (copy, ...rest) => {
-    const request = originals.get(copy) ?? copy
+    const request: FastifyRequest = Reflect.get(copy, ORIGINAL) ?? copy
     const { raw, additionalHeaders }: Face = request
     show(request, copy)
     try {
@@ -65,14 +88,9 @@ const passOriginal = rehook(({ onSend, onError, onResponse }) => ({
 }))
 
 /** Fastify drops a response whose request's `handlerTimeout` timer changes under it. That timer is the client's alone. */
-function moveTimer(request: FastifyRequest, client: FastifyReply): void {
-  const copy = client.request
-  const slot = slotOf(request, 'fastify.request.timeoutTimer')
+function moveTimer(request: FastifyRequest, copy: FastifyRequest): void {
+  const slot = slotOf(request, TIMER_SLOT)
   if (!slot) return
-  Object.defineProperty(request, slot, {
-    get: () => undefined,
-    // The timer clears its slot when it fires. So does `hijack` on the handler's reply, which is not to count.
-    set: (cleared: unknown) => timedOut(client) && Reflect.set(copy, slot, cleared),
-  })
+  Object.defineProperty(request, slot, TIMER)
   copy.raw.once('close', () => clearTimeout(Reflect.get(copy, slot)))
 }

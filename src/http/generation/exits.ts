@@ -33,7 +33,7 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
   const { writeHead } = raw
 
   const { callNotFound } = reply
-  reply.callNotFound = () => {
+  const notFound = (): FastifyReply => {
     // Held, so that the client can't be back before the old page is gone.
     held.hold(
       () => exits.escaped('not-found', 404),
@@ -41,6 +41,7 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
     )
     return reply
   }
+  reply.callNotFound = notFound
 
   raw.once('close', () => {
     if (raw.writableEnded) return void exits.escaped('raw')
@@ -58,10 +59,11 @@ function after<Name extends string>(
   prepare?: () => void,
 ): void {
   const method = target[name] as (...values: unknown[]) => unknown
-  target[name] = function (this: unknown, ...values: unknown[]): unknown {
+  function watched(this: unknown, ...values: unknown[]): unknown {
     prepare?.()
     const result = method.apply(this, values)
     notice()
     return result
   }
+  target[name] = watched
 }

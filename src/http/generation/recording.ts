@@ -43,8 +43,7 @@ export class Recording implements Tap, Exits {
   private response: Replayable | undefined
   private hasMiddleware: (() => boolean) | undefined
   private awaitsHeaders = false
-  /** Runs the handler a second time. */
-  private repeat: (() => Promise<unknown>) | undefined
+  private handler: (() => unknown) | undefined
   private isRepeated = false
   /** The status of the old response, once that stands in for a failure. */
   private standInStatus: number | undefined
@@ -79,7 +78,7 @@ export class Recording implements Tap, Exits {
     }
     this.hasMiddleware = watchExits(reply, held, route.policy.leaseTime, this)
     this.disguise.wear(this.draft.validators)
-    this.repeat = async () => held.outcomeOf(handler())
+    this.handler = handler
     const outcome = await held.outcomeOf(handler())
     return this.isRepeated ? reply : outcome
   }
@@ -137,7 +136,8 @@ export class Recording implements Tap, Exits {
   private runAgain(payload: unknown): void {
     discard(payload)
     this.isRepeated = true
-    void sendOutcome(this.reply, Promise.resolve().then(this.repeat))
+    const outcome = Promise.resolve().then(() => this.held.outcomeOf(this.handler?.()))
+    void sendOutcome(this.reply, outcome)
   }
 
   private async capture(original: unknown): Promise<unknown> {
