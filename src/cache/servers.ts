@@ -26,14 +26,19 @@ export interface Server {
 }
 
 /** Where a key lives. */
-export interface Place {
-  readonly key: string
-  /** The key of its head in the store. */
-  readonly name: string
-  /** The same, were the key without a version. It chooses the server. */
-  readonly plainName: string
+export class Place {
   readonly mark: Mark
-  readonly server: Server
+
+  constructor(
+    readonly key: string,
+    /** The key of its head in the store. */
+    readonly name: string,
+    /** The same, were the key without a version. It chooses the server. */
+    readonly plainName: string,
+    readonly server: Server,
+  ) {
+    this.mark = markOf(name)
+  }
 }
 
 /** The store's current servers. */
@@ -55,7 +60,7 @@ export class Servers {
     const plainName = before?.plainName ?? (plainKey === key ? name : names.head(plainKey))
     const shard = this.shards.length === 1 ? this.shards[0] : this.store.shardFor(plainName)
     const server = this.byShard.get(shard as Shard) as Server
-    return before?.server === server ? before : { key, name, plainName, mark: markOf(name), server }
+    return before?.server === server ? before : new Place(key, name, plainName, server)
   }
 
   all(): Server[] {

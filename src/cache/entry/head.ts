@@ -42,8 +42,21 @@ export interface Chunks {
 }
 
 /** A head as the store holds it. */
-export interface StoredHead extends Head {
-  readonly checksum: number
+export class StoredHead implements Head {
+  readonly tags: TagVersions
+
+  constructor(
+    readonly id: string,
+    readonly kind: Head['kind'],
+    readonly soft: boolean,
+    tags: TagVersions,
+    readonly times: Times | undefined,
+    readonly chunks: Chunks | undefined,
+    readonly freshUntil: number | undefined,
+    readonly checksum: number,
+  ) {
+    this.tags = shared(tags)
+  }
 }
 
 /** `dp`, then the format's version. */
@@ -89,7 +102,7 @@ export function encodeHead(name: string, head: Head, body?: Buffer): { head: Sto
   if (body) bytes.set(body, FIELDS_AT + fields.length)
   const checksum = crc32(bytes.subarray(LENGTH_AT)) | 0
   bytes.writeInt32BE(checksum, CRC_AT)
-  return { head: { id, kind, soft, tags: shared(tags), times, chunks, freshUntil, checksum }, bytes }
+  return { head: new StoredHead(id, kind, soft, tags, times, chunks, freshUntil, checksum), bytes }
 }
 
 /** Undefined for anything but a whole head of this format, written under `name`. */
@@ -100,16 +113,8 @@ export function decodeHead(name: string, bytes: Buffer | undefined): StoredHead 
   const fields = JSON.parse(bytes.toString('latin1', FIELDS_AT, bodyAt(bytes))) as Fields
   const [owner, id, kind, soft, tags, times, chunks, freshUntil] = fields
   if (owner !== name) return undefined
-  return {
-    id,
-    kind,
-    soft,
-    tags: shared(tags),
-    times: times ? withInfinities(times) : undefined,
-    chunks: chunks ?? undefined,
-    freshUntil: freshUntil ?? undefined,
-    checksum,
-  }
+  const fullTimes = times ? withInfinities(times) : undefined
+  return new StoredHead(id, kind, soft, tags, fullTimes, chunks ?? undefined, freshUntil ?? undefined, checksum)
 }
 
 /** Whether `bytes` are `head` again, which saves checking and parsing them. It says nothing of the body's health. */
