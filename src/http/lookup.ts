@@ -128,7 +128,7 @@ export class Lookup implements Job<StoredResponse> {
     this.background?.client.answering()
   }
 
-  async generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
+  generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
     const { route, reply } = this
     const waited = this.waitingSince === undefined ? 0 : performance.now() - this.waitingSince
     // With a duration, the client may have to be answered while the handler runs.
@@ -137,7 +137,7 @@ export class Lookup implements Job<StoredResponse> {
       this.previous = generation.previous
       return this.background.generate(generation, this.place, waited)
     }
-    if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return undefined
+    if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
     this.recording = new Recording(route, reply, generation, this.place, waited)
     this.answer?.(this.recording.run(this.handler))
     return this.recording.product

@@ -43,7 +43,7 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
   }
   reply.callNotFound = notFound
 
-  raw.once('close', () => {
+  raw.on('close', () => {
     if (raw.writableEnded) return void exits.escaped('raw')
     // A handler with a promise is waited for. One without may have seen the client leave and dropped the work.
     const timer = setInterval(() => held.detached && !held.begun && exits.abandoned(), patience).unref()

@@ -173,7 +173,7 @@ export class Recording implements Tap, Exits {
     if (thrown) forgetError(reply)
     const replayed = replay(route, reply, this.response, () => {})
     if (draft.omitted) applyChanges(reply, draft.omitted)
-    return (await replayed) ?? payload
+    return (replayed instanceof Promise ? await replayed : replayed) ?? payload
   }
 
   private async store(response: Replayable, written?: Fields): Promise<void> {

@@ -72,6 +72,7 @@ export function isDirectiveList(value: unknown): boolean {
 
 /** Milliseconds since the epoch, for the three forms of RFC 9110 §5.6.7 only: `Date.parse` finds a date in `'0'`. */
 export function httpDate(value: FieldValue): number | undefined {
+  if (value === undefined) return undefined
   const text = fieldText(value).trim()
   const time = GMT_DATE.test(text) ? gmtDate(text) : ASCTIME_DATE.test(text) ? Date.parse(`${text} GMT`) : Number.NaN
   return Number.isNaN(time) ? undefined : time
@@ -93,7 +94,7 @@ export function deltaSeconds(text: string | undefined): number | undefined {
 }
 
 export function setsCookie(headers: Fields): boolean {
-  return Object.entries(headers).some(([name, value]) => isSetCookie(name) && fieldText(value) !== '')
+  return Object.keys(headers).some((name) => isSetCookie(name) && fieldText(headers[name]) !== '')
 }
 
 const HOP_BY_HOP: ReadonlySet<string> = new Set([
