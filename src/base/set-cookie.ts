@@ -1,5 +1,5 @@
 const SET_COOKIE = /^set-cookie2?$/i
 
 export function isSetCookie(headerName: string): boolean {
-  return headerName.length >= 10 && headerName.length <= 11 && SET_COOKIE.test(headerName)
+  return SET_COOKIE.test(headerName)
 }

@@ -103,6 +103,26 @@ onEachStore('the policy', (start) => {
     expect(await app.smartGet('k', 60, unreachable)).toBe('stored')
   })
 
+  test.for([
+    ['spread', (context) => ({ ...context })],
+    ['inherited from', (context) => Object.create(context)],
+    ['wrapped in a Proxy', (context) => new Proxy(context, {})],
+  ])("a generator's context, and a load's, may be %s", async ([, wrap]) => {
+    const app = await start()
+    await app.smartGet('k', 60, () => 'old')
+    const seen = await app.smartCache.refresh('k', 60, (context) => {
+      const { previous, signal, addTags } = wrap(context)
+      addTags('t')
+      return [previous, signal.aborted]
+    })
+    const [loaded] = await app.smartGetMany(['a'], 60, (_keys, context) => {
+      const { signal, contextOf } = wrap(context)
+      return new Map([['a', signal instanceof AbortSignal && signal === contextOf('a').signal]])
+    })
+    await app.smartCache.invalidateTags('t')
+    expect([seen, loaded, await app.smartCache.peek('k')]).toEqual([['old', false], true, undefined])
+  })
+
   test('a generator sees the previous value, and can set its own ttl', async () => {
     const advance = stopClock()
     const app = await start()

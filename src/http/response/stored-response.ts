@@ -44,25 +44,6 @@ function headersIn({ set, appended }: HeaderChanges): Fields {
   return headers
 }
 
-/** `JSON.stringify({ head, terms })`, which takes three times as long for the usual response. */
-function jsonOf({ set, appended, removed, status, text, etag }: Head, terms: Terms): string {
-  const { vary, variant, passedRedirect, age, tags, isSignpost } = terms
-  return (
-    `{"head":{"set":${listText(set)},"appended":${listText(appended)},"removed":${listText(removed)}` +
-    `,"status":${status},"text":${text}${field('etag', etag)}},"terms":{"vary":${listText(vary)}` +
-    `${field('variant', variant)}${field('passedRedirect', passedRedirect)}${field('age', age)}` +
-    `,"tags":${listText(tags)}${field('isSignpost', isSignpost)}}}`
-  )
-}
-
-function listText(list: readonly unknown[]): string {
-  return list.length === 0 ? '[]' : JSON.stringify(list)
-}
-
-function field(name: string, value: unknown): string {
-  return value === undefined ? '' : `,"${name}":${JSON.stringify(value)}`
-}
-
 /** A response that can be sent any number of times. */
 export class Replayable {
   readonly body: Body
@@ -80,10 +61,9 @@ export class Replayable {
 
   /** One byte of version, four of length, that much JSON, and the body. */
   serialize(terms: Terms): Buffer {
-    const json = jsonOf(this.head, terms)
+    const json = JSON.stringify({ head: this.head, terms })
     const length = Buffer.byteLength(json)
-    // In memory of its own, so that the local copy can keep it as it is.
-    const stored = Buffer.allocUnsafeSlow(PREFIX_BYTES + length + this.body.bytes.length)
+    const stored = Buffer.allocUnsafe(PREFIX_BYTES + length + this.body.bytes.length)
     stored[0] = VERSION
     stored.writeUInt32BE(length, 1)
     stored.write(json, PREFIX_BYTES)
