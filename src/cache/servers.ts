@@ -25,7 +25,7 @@ export interface Server {
   report(error: unknown, subject: Subject): void
 }
 
-/** Where a key lives. */
+/** Where a key lives. A class, since V8 would make a literal in old space once the first few hundred have been kept. */
 export class Place {
   readonly mark: Mark
 

@@ -22,9 +22,14 @@ export class Spread {
     private readonly isNested: boolean,
   ) {}
 
-  ofKey({ plainName, server }: Place, soft: boolean, subject: Subject, spares?: Invalidation['spares']): Promise<void> {
+  ofKey(
+    { plainName, server }: Place,
+    soft: boolean,
+    subject: Subject,
+    justSet?: Invalidation['justSet'],
+  ): Promise<void> {
     const tagIds = this.isNested ? [outersTagOf(plainName)] : []
-    return this.send({ heads: [plainName], tagIds, soft, spares }, server, subject)
+    return this.send({ heads: [plainName], tagIds, soft, justSet }, server, subject)
   }
 
   /** Marks stale what was made from a key, and leaves the key itself alone. */
@@ -42,14 +47,14 @@ export class Spread {
     const tagsAlone: Invalidation = { heads: [], tagIds: whole.tagIds, soft: whole.soft }
     const delivery = new Delivery(whole.tagIds.length > 0 ? this.servers.all() : home ? [home] : [], subject)
     const partOf = (server: Server): Invalidation => (server === home ? whole : tagsAlone)
-    await (this.isNested ? applyTwice(delivery, partOf, tagsAlone) : delivery.apply(partOf, false))
+    await (this.isNested ? applyTwice(delivery, partOf, tagsAlone) : delivery.apply(partOf, true))
     delivery.throwIfMissed()
   }
 }
 
 /**
  * A page's server is invalidated; the page is generated anew, from a user whose server is not yet; then that one is.
- * The second time voids the page.
+ * The second time voids the page, and is the one that the journal lists.
  */
 async function applyTwice(
   delivery: Delivery,
@@ -58,8 +63,8 @@ async function applyTwice(
 ): Promise<void> {
   for (let tries = 0; tries < TRIES; tries++) {
     const ends = await Promise.all(delivery.servers.map(({ pending }) => pending.begin(tags.tagIds, tags.soft)))
-    await delivery.apply(partOf, true)
-    await delivery.apply(() => tags, false)
+    await delivery.apply(partOf, false)
+    await delivery.apply(() => tags, true)
     const lasted = await Promise.all(ends.map((end) => end()))
     if (delivery.hasMissed || !lasted.includes(false)) return
   }
@@ -83,9 +88,9 @@ class Delivery {
     return this.missed.length > 0
   }
 
-  apply(partOf: (server: Server) => Invalidation, comesAgain: boolean): Promise<unknown> {
+  apply(partOf: (server: Server) => Invalidation, writesJournal: boolean): Promise<unknown> {
     const applyOn = (server: Server): Promise<void> =>
-      server.invalidator.apply(partOf(server), comesAgain).catch((error: StoreError) => {
+      server.invalidator.apply(partOf(server), writesJournal).catch((error: StoreError) => {
         server.report(error, this.subject)
         this.reached = this.reached.filter((other) => other !== server)
         this.missed.push(server.link.name)

@@ -37,8 +37,8 @@ export class Writes {
   set<T>(place: Place, caller: Caller<T>, product: Product): Promise<void> {
     return this.track(async () => {
       const isStored = await put(this.parts, caller, product)
-      const spares = place.name === place.plainName ? 'plain' : 'versions'
-      await this.spread.ofKey(place, false, caller.job.subject, isStored ? spares : undefined)
+      const justSet = place.name === place.plainName ? 'plain' : 'versions'
+      await this.spread.ofKey(place, false, caller.job.subject, isStored ? justSet : undefined)
     })
   }
 

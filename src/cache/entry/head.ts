@@ -41,7 +41,7 @@ export interface Chunks {
   readonly crc: number
 }
 
-/** A head as the store holds it. */
+/** A head as the store holds it. It is a class for the reason that `Place` is. */
 export class StoredHead implements Head {
   readonly tags: TagVersions
 

@@ -84,9 +84,9 @@ export class Fence {
     } catch (error) {
       this.report(error, write)
     }
+    if (entry.kind !== 'stored') return 'unshared'
     // Say that the value can't be shared, if there is room for that, so that the others don't each wait their turn.
-    const skipped = withoutValue(entry, 'skipped', run.job.policy)
-    if (entry.kind === 'stored') await this.store({ ...write, entry: skipped }).catch(() => {})
+    await this.store({ ...write, entry: withoutValue(entry, 'skipped', run.job.policy) }).catch(() => {})
     return 'unshared'
   }
 

@@ -33,15 +33,12 @@ export class Invalidator {
     )
   }
 
-  /**
-   * Whatever becomes of it, it applies to this process's copies and generations. One that `comesAgain` leaves the
-   * journal to the second time.
-   */
-  async apply(invalidation: Invalidation, comesAgain = false): Promise<void> {
+  /** Whatever becomes of it, it applies to this process's copies and generations. */
+  async apply(invalidation: Invalidation, writesJournal: boolean): Promise<void> {
     const marks = marksOf(invalidation)
     let unannounced: StoreError | undefined
     try {
-      unannounced = await this.send(invalidation, marks, !comesAgain)
+      unannounced = await this.send(invalidation, marks, writesJournal)
     } catch (error) {
       this.repeatLater(invalidation, error as StoreError)
       throw error
@@ -116,10 +113,9 @@ export class Invalidator {
   }
 
   /** Those that a hard invalidation deletes, and a soft one raises. */
-  private keysToChange({ heads, tagIds, soft, spares }: Invalidation): string[] {
-    // A `set` has just written the plain head, or restarted the versions' tag. Deleting that would undo it.
-    const tags = spares === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
-    const keys = soft || spares === 'plain' ? [] : heads.slice()
+  private keysToChange({ heads, tagIds, soft, justSet }: Invalidation): string[] {
+    const tags = justSet === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
+    const keys = soft || justSet === 'plain' ? [] : heads.slice()
     for (const tagId of tags) keys.push(this.context.names.tag(tagId))
     return keys
   }

@@ -6,8 +6,8 @@ export interface Invalidation {
   readonly heads: readonly string[]
   readonly tagIds: readonly string[]
   readonly soft: boolean
-  /** An entry has just been set, so this half of the key is left alone. If it has to be repeated, nothing is. */
-  readonly spares?: 'plain' | 'versions' | undefined
+  /** What a `set` has just written: the plain head, or the tag of the key's versions. Only a repeat deletes that too. */
+  readonly justSet?: 'plain' | 'versions' | undefined
 }
 
 export const MOST_MISSED = 10_000

@@ -48,7 +48,7 @@ export type Lend = (raw: IncomingMessage, signal: AbortSignal) => void
 export function setClientApart(reply: FastifyReply): Lend {
   const { request } = reply
   const copy = copyOf(request)
-  Object.defineProperty(copy, ORIGINAL, { value: request })
+  Object.defineProperty(copy, ORIGINAL, { value: request, configurable: true })
   Object.defineProperty(request, CLIENT, { value: reply, configurable: true })
   passOriginal(copy)
   reply.request = copy

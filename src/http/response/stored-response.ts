@@ -63,7 +63,8 @@ export class Replayable {
   serialize(terms: Terms): Buffer {
     const json = JSON.stringify({ head: this.head, terms })
     const length = Buffer.byteLength(json)
-    const stored = Buffer.allocUnsafe(PREFIX_BYTES + length + this.body.bytes.length)
+    // In memory of its own, so that the local copy can keep it as it is.
+    const stored = Buffer.allocUnsafeSlow(PREFIX_BYTES + length + this.body.bytes.length)
     stored[0] = VERSION
     stored.writeUInt32BE(length, 1)
     stored.write(json, PREFIX_BYTES)
