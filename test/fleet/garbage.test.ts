@@ -18,11 +18,13 @@ afterAll(() => memcached.stop())
 
 // Else V8 takes requests for long-lived, and allocates parts of all later ones, hits too, where they are costly to free.
 describe('a minor collection frees what a finished call held', () => {
-  test.for(['cached routes', 'routes with background', 'reply.cached', 'smartGet', 'smartGetMany'])(
+  test.for(['cached routes', 'routes with background', 'reply.cached', 'smartGet', 'smartGetMany', 'refresh'])(
     'for %s',
-    async (kind) => {
+    async (kind, { signal }) => {
       const options = { servers: memcached.address, client: PATIENT, namespace: kind }
-      const running = promisify(execFile)(process.execPath, [...FLAGS, probe, JSON.stringify({ options, kind })])
+      const running = promisify(execFile)(process.execPath, [...FLAGS, probe, JSON.stringify({ options, kind })], {
+        signal,
+      })
       tether(running.child)
 
       const { share, stats } = JSON.parse((await running).stdout)

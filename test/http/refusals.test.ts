@@ -168,3 +168,15 @@ test('a 429 is stored where statuses or its own headers say so', async () => {
     expect(statusOf(await route.get())).toContain('hit')
   }
 })
+
+test.each([
+  ['cache-control', 'private'],
+  ['set-cookie', 'id=new'],
+])('a %s that is set as an async helper returns from sending keeps the response out', async (name, value) => {
+  const render = async (reply, page) => void reply.send(page)
+  const route = await oneRoute({}, async (_request, reply, run) => {
+    await render(reply, `run ${run}`)
+    return reply.header(name, value)
+  })
+  expect([await route.body(), await route.body()]).toEqual(['run 1', 'run 2'])
+})

@@ -173,7 +173,8 @@ export class Recording implements Tap, Exits {
     if (thrown) forgetError(reply)
     const replayed = replay(route, reply, this.response, () => {})
     if (draft.omitted) applyChanges(reply, draft.omitted)
-    return (replayed instanceof Promise ? await replayed : replayed) ?? payload
+    // Awaited even if it is no promise: a handler that sent through an async helper may add a header as that returns.
+    return (await replayed) ?? payload
   }
 
   private async store(response: Replayable, written?: Fields): Promise<void> {

@@ -18,7 +18,8 @@ app.addHook('onRequest', async (request) => {
 })
 app.addHook('onResponse', async () => onResponse())
 app.get('/route/:id', { config: { cache: { ttl: '1h' } } }, async ({ params }) => params)
-app.get('/background/:id', { config: { cache: { ttl: '1h', background: true } } }, async ({ params }) => params)
+const inBackground = { handlerTimeout: 60_000, config: { cache: { ttl: '1h', background: true } } }
+app.get('/background/:id', inBackground, async ({ params }) => params)
 app.get('/reply/:id', ({ params }, reply) => reply.cached(params.id, '1h', () => params))
 await app.listen({ host: '127.0.0.1', port: 0 })
 const socket = connect(app.server.address().port, '127.0.0.1').resume()
@@ -36,6 +37,7 @@ const ask = {
   'reply.cached': (ids) => request('reply', ids),
   smartGet: (ids) => each(ids, (id, held) => app.smartGet(id, '1h', () => held.length)),
   smartGetMany: (ids) => each(ids, (id, held) => app.smartGetMany([id], '1h', () => new Map([[id, held.length]]))),
+  refresh: (ids) => each(ids, (id, held) => app.smartCache.refresh(id, '1h', () => held.length)),
   async 'routes with background'(ids) {
     await request('background', ids)
     await app.smartCache.clear({ soft: true })
