@@ -22,7 +22,7 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
       const fresh = caller.fresh(view)
       if (fresh) return caller.serveFresh(fresh)
 
-      // Unless this process is at it already, try for the lock. Whoever wins it generates.
+      // Unless this process is at it already, make an attempt: it tries for the lock, and generates if it wins.
       const wasWithheld = flights.isWithheld(view)
       let flight = wasWithheld ? undefined : flights.of(view.place).findLast((each) => caller.follows(each, view))
       if (!flight) {
@@ -52,7 +52,7 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
   }
 }
 
-/** Spares the source: with an error that is remembered, or with the old value while `maxGenerations` are running. */
+/** Spares the source: throws an error that is remembered, or returns the old value while `maxGenerations` are running. */
 function insteadOfGenerating<T>(
   parts: Parts,
   caller: Caller<T>,

@@ -22,7 +22,7 @@ export interface Shard {
   readonly isOrdered: boolean
   /** Whether an `add` or `cas` is answered with the new item's cas, which saves reading it back. Only if `isOrdered`. */
   readonly tellsCas: boolean
-  /** Changes if the server may have restarted, and so may repeat its cas values. Undefined if that can't be seen. */
+  /** Changes if the server may have restarted and so repeat a cas: on memcached, at each new connection. Undefined if unknown. */
   readonly bootId: number | undefined
   /** Undefined if the server does not tell. What it tells is known by the time that `send` has resolved. */
   time(): ServerTime | undefined

@@ -85,15 +85,19 @@ export class Reader {
       await snapshot.answered
       if (server.changes.isMissing && !server.link.isDown) snapshot = await readOnceLogIsStarted(place, asked)
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
-      if (!head) return viewOf(place, snapshot, undefined, this.keepUnsharedOrDrop(place, snapshot, now))
-      const verdict = verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head))
-      if (verdict === 'void')
-        return viewOf(place, snapshot, undefined, this.keepUnsharedOrDrop(place, snapshot, now), head.id)
+      const verdict = head
+        ? (verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head)))
+        : 'void'
+      if (!head || verdict === 'void') {
+        // This is where an invalidation ends a local copy.
+        const unshared = this.dropUnlessUnshared<T>(place, snapshot, now)
+        return viewOf(place, snapshot, undefined, unshared, head?.id)
+      }
 
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
       if (!copy) {
-        const unshared = this.keepUnsharedOrDrop<T>(place, snapshot, now)
+        const unshared = this.dropUnlessUnshared<T>(place, snapshot, now)
         const opening =
           unshared && isBetter(unshared, head, verdict > context.runtime.now())
             ? undefined
@@ -128,8 +132,8 @@ export class Reader {
       : this.opener.open(job, origin, snapshot.askedAt, bodyIn(item.value))
   }
 
-  /** The copy that this process made while the store would not take it. Any other that predates the read is dropped. */
-  private keepUnsharedOrDrop<T>(place: Place, { askedAt }: Snapshot, now: number): Copy<T> | undefined {
+  /** Drops the copy from before the read. But one that this process made while the store would not take it is returned. */
+  private dropUnlessUnshared<T>(place: Place, { askedAt }: Snapshot, now: number): Copy<T> | undefined {
     const copy = this.copies.get<T>(place.key)
     if (copy && !copy.head && this.byTheNews(copy, place)) {
       copy.noteValid(copy.validAt, now)

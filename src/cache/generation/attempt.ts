@@ -49,6 +49,7 @@ export class Attempt<T> {
     const { policy, subject } = caller.job
     const headId = head?.id ?? (snapshot && context.runtime.uniqueId())
     const needsLock = headId !== undefined && head?.kind !== 'skipped' && !wasWithheld && !caller.isOutOfPatience
+    // From here on, this process's other callers of the key find the flight.
     this.flight = flights.open(view, headId, needsLock, !wasWithheld)
     this.slot = limit && new Slot(limit, caller, caller.job.batch?.())
     if (!needsLock) return
@@ -70,11 +71,12 @@ export class Attempt<T> {
       if (unadmitted) return unadmitted
       claimed = await this.track(this.tryClaim())
       if (claimed === 'changed' || parts.context.isClosed()) return 'changed'
-      if (typeof claimed !== 'string') return await this.generate(claimed)
+      if (claimed !== 'held' && claimed !== 'cooling') return await this.generate(claimed)
       if (claimed === 'held') flight.watch()
       else flight.cool(COOLING_RECHECK)
       return 'locked'
     } finally {
+      // For every other way out. After a generation, the lock and the flight have ended, and this does nothing to them.
       this.stopGenerating()
       if (claimed !== 'held' && flight.state !== 'cooling') {
         if (this.lock?.mayBeHeld) await this.lock.release('free')
@@ -151,18 +153,17 @@ export class Attempt<T> {
       return this.fail(run, fence, error)
     }
     context.events.generation.emit(merged(job.subject, { duration: made.entry.times.took }))
+
+    // The third round trip.
     const written = fence ? await this.track(fence.write(run, made.entry)) : 'unshared'
     const kept = keeper.keep(run, made, written)
     errors.forget(flight.place)
-    flights.noteResult(flight.place, made.entry.kind, typeof written === 'object')
+    flights.noteResult(flight.place, made.entry.kind, written !== 'unshared' && written !== 'overtaken')
+
     // Once its head is replaced or deleted, a lock guards nothing. Else waiters who read again must find it free.
     if (fence?.isHeadGone) lock?.discard()
     else await lock?.release('free')
-    // Whoever took over from this generation has waiters too.
-    for (const other of flights.of(flight.place)) {
-      if (other.state === 'lingering' || (fence?.hasReplacedHead && other.headId === flight.headId)) other.end(kept)
-    }
-    flight.end(kept)
+    flights.endWithResult(flight, kept, fence?.hasReplacedHead ?? false)
     return { outcome: 'generated', entry: kept.copy, hadOld, stored: kept.isStored, forCaller: product.forCaller }
   }
 

@@ -33,16 +33,15 @@ export type Refusal = 'changed' | 'held' | 'cooling'
 export async function claim(context: Context, wanted: Claim): Promise<Fence | Refusal> {
   const { place, snapshot, policy, lock } = wanted
   const { link, tags, journal } = place.server
-  const writes: Operation[] = []
-  const started: string[] = []
-  const proposed = startMissingTags(wanted, started, writes)
+  const { proposed, started, writes } = startMissingTags(wanted)
   const locking = lock?.add()
   if (locking) writes.push(locking)
   if (!link.isOrdered) await Promise.all(writes)
 
-  let seen = wanted.head
-  let placed: Operation | undefined
-  if (seen) writes.push(prolong(place, seen, policy))
+  // The head to write against: the one that was read, or else a placeholder.
+  let expected = wanted.head
+  let standsForRead: Operation | undefined
+  if (expected) writes.push(prolong(place, expected, policy))
   else {
     // It carries the job's tags, so that invalidating one makes later callers start a generation of their own.
     const { head, bytes } = encodeHead(place.name, placeholder(wanted.headId, proposed))
@@ -50,28 +49,31 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
     const placing = link.writeOver(place.name, snapshot.item, bytes, expiryFor(lifeOfPlaceholder(policy)))
     writes.push(placing)
     // If its reply carries the cas, the head need not be read back.
-    if (link.tellsCas) placed = placing
-    seen = head
+    if (link.tellsCas) standsForRead = placing
+    expected = head
   }
   if (!link.isOrdered) await Promise.all(writes)
 
   // A reads a stale head. B stores a new value and releases the lock. A wins it, and would generate again: so read once more.
-  const tagIds = wanted.head ? [...new Set([...wanted.tagIds, ...seen.tags.map(([tagId]) => tagId)])] : wanted.tagIds
-  let second = Snapshot.read(place, tagIds, placed)
+  const tagIds = wanted.head
+    ? [...new Set([...wanted.tagIds, ...expected.tags.map(([tagId]) => tagId)])]
+    : wanted.tagIds
+  let second = Snapshot.read(place, tagIds, standsForRead)
   // A generator may add tags, whose invalidations are then looked for in the journal, from this line on.
   const lineNumber = journal.readNumber()
+  // It awaits the whole trip, so the writes and the number have been answered too.
   await second.answered
   checkAll(writes)
-  if (lock && !locking?.result && second.stillHolds(seen)) {
+  if (lock && !locking?.result && second.stillHolds(expected)) {
     const state = await lock.takeOver(wanted.respectsCooling)
     if (state !== 'won') return state
     second = Snapshot.read(place, tagIds)
     await second.answered
   }
-  const head = second.stillHolds(seen)
+  const head = second.stillHolds(expected)
   if (!head) {
     lock?.discard()
-    if (wanted.head) restoreExpiry(place, second.head(seen))
+    if (wanted.head) restoreExpiry(place, second.head(expected))
     return 'changed'
   }
 
@@ -81,17 +83,19 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   return new Fence(context, place, { snapshot: second, head, versions, lastLine, started })
 }
 
-/**
- * The versions of the job's tags, as far as the first read shows them. A tag that it found missing is started, and
- * taken to have the version proposed. If another process was first, the placeholder is void and the claim is made anew.
- */
-function startMissingTags(
-  { place, snapshot, tagIds, policy }: Claim,
-  started: string[],
-  writes: Operation[],
-): TagVersions {
+interface TagStarts {
+  /** The versions of the job's tags, as far as the first read shows them, and those that the starts are to set. */
+  readonly proposed: TagVersions
+  readonly started: readonly string[]
+  readonly writes: Operation[]
+}
+
+/** If another process starts a tag first, our placeholder has the wrong version, and the claim is made anew. */
+function startMissingTags({ place, snapshot, tagIds, policy }: Claim): TagStarts {
+  const started: string[] = []
+  const writes: Operation[] = []
   const found = snapshot.tags.ids === tagIds && snapshot.tags.versions()
-  if (found) return found
+  if (found) return { proposed: found, started, writes }
   const { tags } = place.server
   const versions: [string, string][] = []
   tagIds.forEach((tagId, index) => {
@@ -106,7 +110,7 @@ function startMissingTags(
     }
     versions.push([tagId, version])
   })
-  return versions
+  return { proposed: versions, started, writes }
 }
 
 /** A head that expired during the generation would void it, and let a second one start. */

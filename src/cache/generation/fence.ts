@@ -79,8 +79,10 @@ export class Fence {
   async write(run: Run<unknown>, entry: NewEntry, restarts?: string): Promise<Written> {
     if (this.context.isClosed()) return 'overtaken'
     const write: Write = { run, entry, restarts, tagIds: run.tags.ids, sentAt: tick() }
+    // Only with `nested` has a run any inputs.
+    const isFromUnchecked = entry.body !== undefined && run.inputs?.areChecked === false
     try {
-      if (!entry.body || run.inputs?.areChecked !== false) return await this.store(write)
+      if (!isFromUnchecked) return await this.store(write)
     } catch (error) {
       this.report(error, write)
     }
@@ -147,7 +149,8 @@ export class Fence {
   private fencedVersions({ run, tagIds }: Write): TagVersions | undefined {
     const { versions } = this.beginning
     const isSame = tagIds.length === versions.length && versions.every((tag, index) => tag[0] === tagIds[index])
-    return isSame && !run.inputs?.areStorable ? versions : undefined
+    const inheritsTags = run.inputs?.areStorable === true
+    return isSame && !inheritsTags ? versions : undefined
   }
 
   /** A tag that came later has no version from the beginning, so the journal has to speak for it. Undefined if one is void. */

@@ -3,7 +3,7 @@ import type { Context } from '../context'
 import type { Head } from '../entry/head'
 import type { View } from '../entry/reader'
 import type { Place } from '../servers'
-import { Flight } from './flight'
+import { Flight, type Outcome } from './flight'
 import { recent } from './recent'
 
 const WITHHELD_MEMORY = 5000
@@ -39,6 +39,14 @@ export class Flights {
   noteResult({ name }: Place, kind: Head['kind'], isShared: boolean): void {
     if (kind === 'withheld' && !isShared) this.withheldAt.set(name, this.context.runtime.now())
     else if (kind !== 'vacant') this.withheldAt.delete(name)
+  }
+
+  /** Hands a result to the flight's waiters. Whoever took over from its generation has waiters too. */
+  endWithResult(flight: Flight, result: Outcome, hasReplacedHead: boolean): void {
+    for (const other of this.of(flight.place)) {
+      if (other.state === 'lingering' || (hasReplacedHead && other.headId === flight.headId)) other.end(result)
+    }
+    flight.end(result)
   }
 
   close(): void {

@@ -4,7 +4,7 @@ import { COUNTER_DIGITS } from './counters'
  * The bytes of a change log: a counter, then records of eight characters. ` !mark` is a hard invalidation and ` ~mark`
  * a soft one. A first record ` #count` says how many have been cut off the front.
  *
- * To the last release, the item is a counter that has to stand still. So it takes each record for a change of
+ * To the first release, the item is a counter that has to stand still. So it takes each record for a change of
  * everything; and when it raises the counter, the list is a new one to us.
  */
 

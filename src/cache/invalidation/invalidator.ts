@@ -78,41 +78,41 @@ export class Invalidator {
     }
   }
 
-  /**
-   * In one trip: draw a number for the journal if there are tags, change heads and counters, and append to the change
-   * log. Then write the journal's line. Resolves with an error if it was applied, but the server has no room for a log.
-   */
+  /** Rejects if it may not have been applied. Resolves with an error if it was, but the server has no room for a log. */
   private async send(
     invalidation: Invalidation,
     marks: readonly Mark[],
     writesJournal: boolean,
   ): Promise<StoreError | undefined> {
     const { heads, tagIds, soft } = invalidation
-    const { link, journal } = this
-    const { insist } = link
+    const { link, journal, changes } = this
+
+    // 1. For tags, draw a number. The journal's line leaves as soon as that is known, in a second trip.
     const drawing = writesJournal && tagIds.length > 0 ? journal.drawNumber() : undefined
     if (drawing && !link.isOrdered) await drawing
-    const listing = drawing?.answered.then(() =>
-      drawing.error || drawing.result === undefined ? undefined : journal.write(drawing.result, tagIds, soft),
-    )
+    const listing = drawing && journal.writeOnceDrawn(drawing, tagIds, soft)
+
+    // 2. Change the heads and the tags' counters.
+    if (soft && heads.length > 0) await this.softenAll(heads)
     const keys = this.keysToChange(invalidation)
-    for (let first = 0; soft && first < heads.length; first += WINDOW) {
-      await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.markStale(name)))
-    }
-    let changing: Operation[] = []
-    for (let first = 0; first < keys.length; first += WINDOW) {
-      if (first > 0) await Promise.all(changing)
-      changing = keys.slice(first, first + WINDOW).map((key) => (soft ? insist.increment(key) : insist.delete(key)))
-    }
-    // The log comes last. Otherwise a process could read it, check its copy, find that good, and hear no more.
+    while (keys.length > WINDOW) await Promise.all(this.change(keys.splice(0, WINDOW), soft))
+    const changing = this.change(keys, soft)
     if (!link.isOrdered) await Promise.all(changing)
-    const refusal = await this.changes.announce(marks, soft).then(() => undefined, unlessDown)
+
+    // 3. Append to the change log. Were that first, a process could read it, find its copy good, and hear no more.
+    const refusal = await changes.announce(marks, soft).then(() => undefined, unlessDown)
+
     if (listing) await listing
     checkAll(drawing ? [drawing, ...changing] : changing)
     return refusal
   }
 
-  /** Those that a hard invalidation deletes, and a soft one raises. */
+  private change(keys: readonly string[], soft: boolean): Operation[] {
+    const { insist } = this.link
+    return keys.map((key) => (soft ? insist.increment(key) : insist.delete(key)))
+  }
+
+  /** A key has a plain head, and one tag for all its entries with a `version`. A soft invalidation deletes no head. */
   private keysToChange({ heads, tagIds, soft, justSet }: Invalidation): string[] {
     const tags = justSet === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
     const keys = soft || justSet === 'plain' ? [] : heads.slice()
@@ -120,8 +120,14 @@ export class Invalidator {
     return keys
   }
 
+  private async softenAll(heads: readonly string[]): Promise<void> {
+    for (let first = 0; first < heads.length; first += WINDOW) {
+      await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.soften(name)))
+    }
+  }
+
   /** Rewriting the head also makes a generation that is under way come out stale. One that resists is deleted. */
-  private async markStale(name: string): Promise<void> {
+  private async soften(name: string): Promise<void> {
     const { insist } = this.link
     for (let tries = 0; tries < SOFT_TRIES; tries++) {
       const item = await insist.get(name)

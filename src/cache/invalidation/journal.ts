@@ -45,8 +45,15 @@ export class Journal {
   }
 
   /** Never fails: without the line, generations can't rule the invalidation out, which is safe. */
-  async write(number: bigint, tagIds: readonly string[], soft: boolean): Promise<void> {
+  async writeOnceDrawn(
+    drawing: Operation<bigint | undefined>,
+    tagIds: readonly string[],
+    soft: boolean,
+  ): Promise<void> {
     const { link } = this
+    await drawing.answered
+    const number = drawing.error ? undefined : drawing.result
+    if (number === undefined) return
     const key = this.names.journal(number / PAGE_LINES)
     const line = Buffer.from(`\n${number} ${soft ? 'stale' : 'void'} ${tagIds.join(' ')} .`)
     const opening = link.insist.writeOver(key, undefined, NEW_PAGE, PAGE_SECONDS)

@@ -8,7 +8,7 @@ import { EVERYTHING, type Names } from '../entry/names'
 import { counterIn, randomStart, stepsBetween, writeCounter } from './counters'
 import type { Standing } from './standing'
 
-/** The last release renews no counter, and writes entries against ours. So even a brief one stays this long. */
+/** The first release renews no counter, and writes entries against ours. So even a brief one stays this long. */
 const SHORTEST_LIFE = 3_600_000
 const TRIES = 3
 
