@@ -1,7 +1,7 @@
 import { type Duration, duration } from '../base/duration'
 import type { Generation, Product } from '../cache/job'
 import { tagList } from '../cache/policy'
-import { SELF, sharedGetter } from './shared-getter'
+import { Lazy, withLazy } from './lazy'
 import type { StoredValue } from './stored-value'
 
 export interface GenerationContext {
@@ -19,35 +19,18 @@ export interface GenerationContext {
 /** What a generator has chosen through its context. */
 export type Choices = Pick<Product, 'ttl' | 'use'>
 
-/** Every member is the object's own, so that a generator may spread it or take it apart. */
-export class GeneratorContext implements GenerationContext {
-  static readonly #SIGNAL = sharedGetter((self: GeneratorContext) => self.#generation.signal)
-  static readonly #PREVIOUS = sharedGetter((self: GeneratorContext) => {
-    self.#previous ??= { value: self.#generation.previous?.value.read() }
-    return self.#previous.value
+export function generationContext(generation: Generation<StoredValue>, choices: Choices): GenerationContext {
+  return withLazy<GenerationContext>({
+    signal: new Lazy(() => generation.signal),
+    previous: new Lazy(() => generation.previous?.value.read()),
+    setTtl(ttl) {
+      choices.ttl = duration(ttl, 'setTtl')
+    },
+    addTags(...tags) {
+      generation.addTags(tagList(tags, 'addTags'))
+    },
+    skip() {
+      choices.use = 'skip'
+    },
   })
-
-  readonly [SELF] = (): this => this
-  declare readonly signal: AbortSignal
-  declare readonly previous: unknown
-  readonly #generation: Generation<StoredValue>
-  readonly #choices: Choices
-  #previous: { readonly value: unknown } | undefined
-
-  constructor(generation: Generation<StoredValue>, choices: Choices) {
-    this.#generation = generation
-    this.#choices = choices
-    Object.defineProperty(this, 'signal', GeneratorContext.#SIGNAL)
-    Object.defineProperty(this, 'previous', GeneratorContext.#PREVIOUS)
-  }
-
-  readonly setTtl = (ttl: Duration): void => {
-    this.#choices.ttl = duration(ttl, 'setTtl')
-  }
-
-  readonly addTags = (...tags: string[]): void => this.#generation.addTags(tagList(tags, 'addTags'))
-
-  readonly skip = (): void => {
-    this.#choices.use = 'skip'
-  }
 }

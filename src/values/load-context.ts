@@ -1,7 +1,7 @@
 import { InvalidKey } from '../base/errors'
 import { canonicalKey, type Key } from '../base/key'
 import type { GenerationContext } from './generation-context'
-import { SELF, sharedGetter } from './shared-getter'
+import { Lazy, withLazy } from './lazy'
 
 export interface LoadContext<K> {
   /** Aborts after `generationTime`, and when the app closes. */
@@ -10,25 +10,14 @@ export interface LoadContext<K> {
   contextOf(key: K): GenerationContext
 }
 
-type ByName = ReadonlyMap<string, { readonly context: GenerationContext }>
-
-/** Every member is the object's own, so that `load` may spread it or take it apart. */
-export class BatchContext implements LoadContext<Key> {
-  /** The first key began first, so it runs out of time first. */
-  static readonly #SIGNAL = sharedGetter((self: BatchContext) => self.#byName.values().next().value?.context.signal)
-
-  readonly [SELF] = (): this => this
-  declare readonly signal: AbortSignal
-  readonly #byName: ByName
-
-  constructor(byName: ByName) {
-    this.#byName = byName
-    Object.defineProperty(this, 'signal', BatchContext.#SIGNAL)
-  }
-
-  readonly contextOf = (key: Key): GenerationContext => {
-    const context = this.#byName.get(canonicalKey(key))?.context
-    if (!context) throw new InvalidKey('contextOf takes one of the keys that load was given')
-    return context
-  }
+export function loadContext(byName: ReadonlyMap<string, { readonly context: GenerationContext }>): LoadContext<Key> {
+  return withLazy<LoadContext<Key>>({
+    // The first key began first, so it runs out of time first.
+    signal: new Lazy(() => byName.values().next().value?.context.signal as AbortSignal),
+    contextOf(key) {
+      const context = byName.get(canonicalKey(key))?.context
+      if (!context) throw new InvalidKey('contextOf takes one of the keys that load was given')
+      return context
+    },
+  })
 }

@@ -5,7 +5,7 @@ import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { Job, Result } from '../cache/job'
 import type { GenerationContext } from './generation-context'
-import { BatchContext, type LoadContext } from './load-context'
+import { type LoadContext, loadContext } from './load-context'
 import type { StoredValue } from './stored-value'
 import { UNKNOWN, type Values } from './values'
 
@@ -111,7 +111,7 @@ class Batch {
     this.generations = this.cache.gather()
     try {
       const keys = this.names.filter((name) => wanted.has(name)).map((name) => (wanted.get(name) as Wanted).key)
-      const loaded: unknown = await generations.run(() => load(keys, new BatchContext(wanted)))
+      const loaded: unknown = await generations.run(() => load(keys, loadContext(wanted)))
       if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.
       const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))

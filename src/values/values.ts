@@ -6,7 +6,7 @@ import { plainKeyOf, versionedKey } from '../cache/entry/names'
 import type { Subject } from '../cache/events'
 import type { Generation, Job, Product, Result } from '../cache/job'
 import { type CachePolicy, type Policy, type PolicyOptions, policyShape, resolvePolicy, version } from '../cache/policy'
-import { type Choices, type GenerationContext, GeneratorContext } from './generation-context'
+import { type Choices, type GenerationContext, generationContext } from './generation-context'
 import { type Serialized, type Serializer, serialize } from './serializer'
 import { StoredValue } from './stored-value'
 
@@ -111,7 +111,7 @@ class ValueJob implements Job<StoredValue> {
   async generate(generation: Generation<StoredValue>): Promise<Product> {
     const { make } = this
     const choices: Choices = { ttl: undefined, use: undefined }
-    const value = await make(new GeneratorContext(generation, choices))
+    const value = await make(generationContext(generation, choices))
     if (value === UNKNOWN) return { body: undefined, use: 'withhold' }
     const { body, twin } = this.serialize(value)
     return { body, ttl: choices.ttl, use: choices.use, forCaller: twin }

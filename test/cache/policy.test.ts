@@ -107,6 +107,12 @@ onEachStore('the policy', (start) => {
     ['spread', (context) => ({ ...context })],
     ['inherited from', (context) => Object.create(context)],
     ['wrapped in a Proxy', (context) => new Proxy(context, {})],
+    ['frozen', (context) => Object.freeze(context)],
+    ['merged as a plain object', (context) => Object.getPrototypeOf(context) === Object.prototype && { ...context }],
+    [
+      'copied by the descriptors of its names',
+      (context) => Object.create(null, Object.fromEntries(Object.entries(Object.getOwnPropertyDescriptors(context)))),
+    ],
   ])("a generator's context, and a load's, may be %s", async ([, wrap]) => {
     const app = await start()
     await app.smartGet('k', 60, () => 'old')
