@@ -1,4 +1,3 @@
-import { BusyMap } from '../base/busy-map'
 import { Closed } from '../base/errors'
 import type { Logger } from '../base/logger'
 import { type Runtime, systemRuntime } from '../base/runtime'
@@ -18,12 +17,13 @@ import { recent } from './generation/recent'
 import { RecentErrors } from './generation/recent-errors'
 import type { Entry, Job, Product, Result } from './job'
 import { Copies, type LocalOptions } from './local/copies'
-import type { Copy } from './local/copy'
+import { Copy } from './local/copy'
 import type { Parts } from './parts'
 import { resolve } from './resolve'
 import { type Place, Servers } from './servers'
 import { Spread, type Target } from './spread'
 import { Uncached } from './uncached'
+import { UnderWay } from './under-way'
 import { Waiters } from './wait'
 import { Writes } from './writes'
 
@@ -77,7 +77,7 @@ export class Cache {
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),
       nesting: enabled && (nested || maxGenerations !== undefined) ? new Nesting(nested) : undefined,
       seenHeld: recent(1000),
-      underWay: new BusyMap(),
+      underWay: new UnderWay(),
     }
     this.writes = new Writes(this.parts, new Spread(this.servers, nested))
   }
@@ -147,12 +147,12 @@ export class Cache {
 
   /** Counts `bytes` more against `local.maxBytes` for as long as the entry is kept. */
   charge(entry: Entry<unknown>, bytes: number): void {
-    this.copies.charge(entry as Copy, bytes)
+    if (entry instanceof Copy) this.copies.charge(entry, bytes)
   }
 
   /** As `charge`, for bytes that the entry can do without. False if it has to. */
   reserve(entry: Entry<unknown>, bytes: number): boolean {
-    return this.copies.reserve(entry as Copy, bytes)
+    return entry instanceof Copy && this.copies.reserve(entry, bytes)
   }
 
   /** Lets go of every lock, so that other processes take over at once. */
@@ -164,8 +164,7 @@ export class Cache {
     flights.close()
     limit?.close()
     nesting?.close()
-    await Promise.all(underWay.values().map((attempt) => attempt.close()))
-    await this.writes.settled()
+    await underWay.close()
     await this.servers.close()
   }
 

@@ -1,6 +1,4 @@
 import type { LRUCache } from 'lru-cache'
-import type { BusyMap } from '../base/busy-map'
-import type { Tick } from '../base/tick'
 import type { Context } from './context'
 import type { Reader } from './entry/reader'
 import type { Flights } from './generation/flights'
@@ -8,6 +6,7 @@ import type { Keeper } from './generation/keeper'
 import type { Limit } from './generation/limit'
 import type { Nesting } from './generation/nesting'
 import type { RecentErrors } from './generation/recent-errors'
+import type { UnderWay } from './under-way'
 
 /** What the algorithm works with. A cache has one of each. */
 export interface Parts {
@@ -22,6 +21,5 @@ export interface Parts {
   readonly nesting: Nesting | undefined
   /** For `Lock`. */
   readonly seenHeld: LRUCache<string, number>
-  /** The attempts that closing has to end. */
-  readonly underWay: BusyMap<Tick, { close(): Promise<void> }>
+  readonly underWay: UnderWay
 }

@@ -1,3 +1,4 @@
+import type { Tick } from '../base/tick'
 import { Link } from '../store/link'
 import { StoreError } from '../store/operation'
 import type { Shard, Store } from '../store/store'
@@ -9,6 +10,8 @@ import { type Mark, markOf } from './invalidation/change-log-format'
 import { Invalidator } from './invalidation/invalidator'
 import { Journal } from './invalidation/journal'
 import { Pending } from './invalidation/pending'
+import type { Standing } from './invalidation/standing'
+import type { TagSet } from './invalidation/tag-set'
 import { Tags } from './invalidation/tags'
 
 /** What the cache has for each server. All that an entry depends on is kept on the server of its head. */
@@ -38,6 +41,15 @@ export class Place {
     readonly server: Server,
   ) {
     this.mark = markOf(name)
+  }
+
+  get isPlain(): boolean {
+    return this.name === this.plainName
+  }
+
+  /** What all that this process has heard makes of a value of this key, with these tags, that was valid at `since`. */
+  standingOf(tags: TagSet, since: Tick): Standing {
+    return this.server.changes.standingOf(this.mark, tags.marks, since)
   }
 }
 

@@ -1,6 +1,4 @@
-import { BusyMap } from '../base/busy-map'
 import { Closed } from '../base/errors'
-import { type Tick, tick } from '../base/tick'
 import type { StoreError } from '../store/operation'
 import type { Caller } from './caller'
 import { versionsTagOf } from './entry/names'
@@ -8,7 +6,7 @@ import type { Subject } from './events'
 import { claim } from './generation/claim'
 import { Run } from './generation/run'
 import type { Product, Result } from './job'
-import type { Copy } from './local/copy'
+import { Copy } from './local/copy'
 import type { Parts } from './parts'
 import type { Place } from './servers'
 import type { Spread, Target } from './spread'
@@ -18,8 +16,6 @@ const TRIES = 4
 
 /** What an app does to the cache when its data changes. */
 export class Writes {
-  private readonly underWay = new BusyMap<Tick, Promise<void>>()
-
   constructor(
     private readonly parts: Parts,
     private readonly spread: Spread,
@@ -37,7 +33,7 @@ export class Writes {
   set<T>(place: Place, caller: Caller<T>, product: Product): Promise<void> {
     return this.track(async () => {
       const isStored = await put(this.parts, caller, product)
-      const justSet = place.name === place.plainName ? 'plain' : 'versions'
+      const justSet = place.isPlain ? 'plain' : 'versions'
       await this.spread.ofKey(place, false, caller.job.subject, isStored ? justSet : undefined)
     })
   }
@@ -45,8 +41,8 @@ export class Writes {
   /** Marks stale what a refresh has outdated. Never fails: its caller has the value, and a missed invalidation is repeated. */
   afterRefresh<T>(place: Place, caller: Caller<T>, result: Result<T>): Promise<void> {
     const { subject } = caller.job
-    const isOvertaken =
-      result.outcome === 'generated' && !result.stored && (result.entry as Copy | undefined)?.kind === 'stored'
+    const wasToBeStored = result.entry instanceof Copy && result.entry.kind === 'stored'
+    const isOvertaken = wasToBeStored && result.outcome === 'generated' && !result.stored
     return this.track(async () => {
       // A generation runs out of time; the refresh takes over; the older result is written first, and would stay fresh.
       if (isOvertaken && (await this.parts.reader.read(caller)).copy) await this.spread.ofKey(place, true, subject)
@@ -54,17 +50,10 @@ export class Writes {
     }).catch(() => {})
   }
 
-  /** Resolves when those that are under way have ended. */
-  settled(): Promise<unknown> {
-    return Promise.allSettled(this.underWay.values())
-  }
-
   private track(start: () => Promise<void>): Promise<void> {
     if (this.parts.context.isClosed()) return Promise.reject(new Closed())
-    const id = tick()
     const running = start()
-    const forget = (): void => this.underWay.delete(id)
-    this.underWay.set(id, running)
+    const forget = this.parts.underWay.add({ close: () => running })
     running.then(forget, forget)
     return running
   }
@@ -97,7 +86,7 @@ async function put<T>(parts: Parts, caller: Caller<T>, product: Product): Promis
     if (!fence) return false
     if (typeof fence === 'string') continue
     const run = new Run(context, caller, place, true, copy, undefined)
-    const restarts = place.name === place.plainName ? undefined : versionsTagOf(place.plainName)
+    const restarts = place.isPlain ? undefined : versionsTagOf(place.plainName)
     const made = keeper.prepare(run, product)
     const written = await fence.write(run, made.entry, restarts)
     const { isStored } = keeper.keep(run, made, written)

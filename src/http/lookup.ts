@@ -138,8 +138,8 @@ export class Lookup implements Job<StoredResponse> {
       return this.background.generate(generation, this.place, waited)
     }
     if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
-    this.recording = new Recording(route, reply, generation, this.place, waited)
-    this.answer?.(this.recording.run(this.handler))
+    this.recording = new Recording(route, reply, generation, this.place, waited, this.handler)
+    this.answer?.(this.recording.run())
     return this.recording.product
   }
 

@@ -1,3 +1,4 @@
+import { slices } from '../../base/slices'
 import type { Link } from '../../store/link'
 import { StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
@@ -24,12 +25,10 @@ export async function writeChunks(
 ): Promise<Chunks> {
   const size = Math.min(link.itemLimit, body.length)
   const keys = keysOf(names, headId, Math.ceil(body.length / size))
-  for (let first = 0; first < keys.length; first += WINDOW) {
-    const writes = keys.slice(first, first + WINDOW).map((key, offset) => {
-      const start = (first + offset) * size
-      return link.set(key, body.subarray(start, start + size), seconds)
-    })
-    await Promise.all(writes)
+  for (const some of slices([...keys.entries()], WINDOW)) {
+    await Promise.all(
+      some.map(([index, key]) => link.set(key, body.subarray(index * size, (index + 1) * size), seconds)),
+    )
   }
   // memcached evicts by size class. Where small items have all the room, each chunk pushes out the one before.
   if (keys.length > 1 && (await Promise.all(keys.map((key) => link.touch(key, seconds)))).includes(false)) {
@@ -48,8 +47,8 @@ export function keepChunksWarm(link: Link, names: Names, { id, chunks, times }: 
 export async function readChunks(link: Link, names: Names, { id, chunks }: Head): Promise<Buffer | undefined> {
   const keys = keysOf(names, id, chunks?.count ?? 0)
   const parts: Buffer[] = []
-  for (let first = 0; first < keys.length; first += WINDOW) {
-    for (const item of await Promise.all(keys.slice(first, first + WINDOW).map((key) => link.get(key)))) {
+  for (const some of slices(keys, WINDOW)) {
+    for (const item of await Promise.all(some.map((key) => link.get(key)))) {
       if (!item) return undefined
       parts.push(item.value)
     }

@@ -85,14 +85,9 @@ export class Reader {
       await snapshot.answered
       if (server.changes.isMissing && !server.link.isDown) snapshot = await readOnceLogIsStarted(place, asked)
       const head = snapshot.head(known?.head ?? this.heads?.headOf(key, snapshot.item))
-      const verdict = head
-        ? (verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head)))
-        : 'void'
-      if (!head || verdict === 'void') {
-        // This is where an invalidation ends a local copy.
-        const unshared = this.dropUnlessUnshared<T>(place, snapshot, now)
-        return viewOf(place, snapshot, undefined, unshared, head?.id)
-      }
+      if (!head) return this.withoutHead(place, snapshot, now)
+      const verdict = verdictIn(context, server, head, snapshot) ?? (await readVerdict(context, server, head))
+      if (verdict === 'void') return this.withoutHead(place, snapshot, now, head.id)
 
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
@@ -112,6 +107,11 @@ export class Reader {
       server.report(error, job.subject)
       return this.offline(place)
     }
+  }
+
+  /** This is where an invalidation ends a local copy. */
+  private withoutHead<T>(place: Place, snapshot: Snapshot, now: number, voidHeadId?: string): View<T> {
+    return viewOf(place, snapshot, undefined, this.dropUnlessUnshared<T>(place, snapshot, now), voidHeadId)
   }
 
   /** A copy of what `head` holds. None if it holds no value. */

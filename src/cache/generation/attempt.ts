@@ -6,6 +6,7 @@ import type { Caller } from '../caller'
 import type { View } from '../entry/reader'
 import { isAbort, type Product, type Result, saysNoValue } from '../job'
 import type { Parts } from '../parts'
+import type { Server } from '../servers'
 import { claim, type Refusal } from './claim'
 import type { Fence } from './fence'
 import type { Failure, Flight } from './flight'
@@ -29,13 +30,14 @@ const MOST_TIMEOUTS = 3
 /** What the first caller of a flight does: claim the key, generate, write, and let go. */
 export class Attempt<T> {
   readonly flight: Flight
-  private readonly id: Tick = tick()
+  private readonly server: Server
   private readonly lock: Lock | undefined
   private readonly slot: Slot | undefined
   private run: Run<T> | undefined
   /** The round trip to the store that is under way. */
   private busyWith: Promise<unknown> | undefined
   private cancelDeadline: Cancel | undefined
+  private leaveUnderWay: Cancel | undefined
 
   constructor(
     private readonly parts: Parts,
@@ -47,6 +49,7 @@ export class Attempt<T> {
     const { context, flights, limit, seenHeld } = parts
     const { place, snapshot, head } = view
     const { policy, subject } = caller.job
+    this.server = place.server
     const headId = head?.id ?? (snapshot && context.runtime.uniqueId())
     const needsLock = headId !== undefined && head?.kind !== 'skipped' && !wasWithheld && !caller.isOutOfPatience
     // From here on, this process's other callers of the key find the flight.
@@ -54,18 +57,18 @@ export class Attempt<T> {
     this.slot = limit && new Slot(limit, caller, caller.job.batch?.())
     if (!needsLock) return
     this.lock = new Lock(context.runtime, {
-      link: place.server.link,
+      link: this.server.link,
       key: context.names.lock(headId),
       leaseTime: policy.leaseTime,
       seenHeld,
-      onError: (error) => place.server.report(error, subject),
+      onError: (error) => this.server.report(error, subject),
     })
   }
 
   async claimAndGenerate(): Promise<AttemptEnd<T>> {
     const { flight, parts } = this
     let claimed: Fence | Refusal | undefined
-    parts.underWay.set(this.id, this)
+    this.leaveUnderWay = parts.underWay.add(this)
     try {
       const unadmitted = this.slot?.take() === false ? await this.queue(this.slot) : undefined
       if (unadmitted) return unadmitted
@@ -82,7 +85,7 @@ export class Attempt<T> {
         if (this.lock?.mayBeHeld) await this.lock.release('free')
         flight.end()
       }
-      parts.underWay.delete(this.id)
+      this.leaveUnderWay()
     }
   }
 
@@ -107,12 +110,12 @@ export class Attempt<T> {
     const isPassed = this.parts.flights
       .of(view.place)
       .some((each) => each.state === 'generating' && each.concerns(view))
-    return isPassed || !view.place.server.link.isDown ? 'changed' : undefined
+    return isPassed || !this.server.link.isDown ? 'changed' : undefined
   }
 
   /** Undefined: generate without the store, for this process alone. */
   private async tryClaim(): Promise<Fence | Refusal | undefined> {
-    const { caller, view, lock } = this
+    const { caller, view, lock, server } = this
     const { context, reader } = this.parts
     const { place, snapshot, head } = view
     const { policy, subject } = caller.job
@@ -125,9 +128,9 @@ export class Attempt<T> {
         // The head may change under every claim, and the caller would never generate. Then it goes on without the store.
         if (claimed !== 'changed' || !(caller.isOutOfPatience || this.wasWithheld)) return claimed
       } catch (error) {
-        place.server.report(error, subject)
+        server.report(error, subject)
         // Callers who read during the outage have flights of their own. Reading again finds those.
-        if (place.server.link.isDown) return 'changed'
+        if (server.link.isDown) return 'changed'
       }
     }
     // Without the store, the second read is of the local copies.
@@ -137,7 +140,7 @@ export class Attempt<T> {
   }
 
   private async generate(fence: Fence | undefined): Promise<AttemptEnd<T>> {
-    const { caller, flight, lock } = this
+    const { caller, flight } = this
     const { context, keeper, flights, errors } = this.parts
     const { job, hadOld } = caller
     const run = this.begin(fence)
@@ -160,10 +163,8 @@ export class Attempt<T> {
     errors.forget(flight.place)
     flights.noteResult(flight.place, made.entry.kind, written !== 'unshared' && written !== 'overtaken')
 
-    // Once its head is replaced or deleted, a lock guards nothing. Else waiters who read again must find it free.
-    if (fence?.isHeadGone) lock?.discard()
-    else await lock?.release('free')
-    flights.endWithResult(flight, kept, fence?.hasReplacedHead ?? false)
+    await this.unlock(fence, 'free')
+    flights.endWithResult(flight, kept, fence?.headIs === 'replaced')
     return { outcome: 'generated', entry: kept.copy, hadOld, stored: kept.isStored, forCaller: product.forCaller }
   }
 
@@ -210,8 +211,7 @@ export class Attempt<T> {
     const cools = !saysNoValue(error) && caller.standIn(this.view) !== undefined
     // Where each result is for its own caller, so is an error.
     if (!cools && !failure.isAbort && !refreshes && !this.wasWithheld) errors.note(run, policy, outcome.failure)
-    if (fence?.hasReplacedHead) lock?.discard()
-    else await lock?.release(cools ? 'cooling' : 'free')
+    await this.unlock(fence, cools ? 'cooling' : 'free')
     if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
     else flight.end(outcome)
     return { outcome: 'failed', failure }
@@ -222,6 +222,13 @@ export class Attempt<T> {
     const { keeper } = this.parts
     const made = keeper.prepareNothing(run, fence?.head.kind)
     return keeper.keep(run, made, fence ? await this.track(fence.write(run, made.entry)) : 'unshared')
+  }
+
+  /** Once its head is replaced or gone, a lock guards nothing. Else waiters who read again must find it let go. */
+  private unlock(fence: Fence | undefined, as: 'free' | 'cooling'): Promise<void> | undefined {
+    if (!fence || fence.headIs === 'there') return this.lock?.release(as)
+    this.lock?.discard()
+    return undefined
   }
 
   private stopGenerating(): void {
@@ -236,7 +243,7 @@ export class Attempt<T> {
     if (lock?.mayBeHeld) await lock.release('overdue')
     if (timeouts < MOST_TIMEOUTS) flight.end({ timeouts })
     else flight.linger({ timeouts, overdueAt })
-    this.parts.underWay.delete(this.id)
+    this.leaveUnderWay?.()
   }
 
   private track<Step>(step: Promise<Step>): Promise<Step> {

@@ -7,7 +7,7 @@ import { decodeHead, encodeHead, type Head, type StoredHead, type TagVersions } 
 import { Layout, type NewEntry } from '../entry/layout'
 import { Snapshot } from '../entry/snapshot'
 import { type Standing, worseOf } from '../invalidation/standing'
-import type { Place } from '../servers'
+import type { Place, Server } from '../servers'
 import { withoutValue } from './new-entry'
 import type { Run } from './run'
 
@@ -42,6 +42,9 @@ interface Write {
   readonly sentAt: Tick
 }
 
+/** `gone`: the key holds another's head, or none. */
+type HeadFate = 'there' | 'replaced' | 'gone'
+
 const TRIES = 4
 
 /**
@@ -52,27 +55,25 @@ const TRIES = 4
  */
 export class Fence {
   readonly head: StoredHead
+  private readonly server: Server
   private item: Item
   /** The key, or a tag that the generator added, was softly invalidated since. */
   private isSoftened = false
-  private headIs: 'there' | 'replaced' | 'gone' = 'there'
+  private fate: HeadFate = 'there'
 
   constructor(
     private readonly context: Context,
     private readonly place: Place,
     private readonly beginning: Beginning,
   ) {
+    this.server = place.server
     this.head = beginning.head
     this.item = beginning.snapshot.item as Item
   }
 
-  get hasReplacedHead(): boolean {
-    return this.headIs === 'replaced'
-  }
-
-  /** `write` has replaced `head`, or has found that the key holds another, or none. */
-  get isHeadGone(): boolean {
-    return this.headIs !== 'there'
+  /** What `write` has made or found of `head`. */
+  get headIs(): HeadFate {
+    return this.fate
   }
 
   /** Writes what `run` has made. A failure of the store is reported, and not thrown. */
@@ -95,7 +96,7 @@ export class Fence {
   /** Settles the tags' versions, and writes a marker or chunks where the head needs them. */
   private async store(write: Write): Promise<Written> {
     const { context, head: old } = this
-    const { link } = this.place.server
+    const { link } = this.server
     const { entry } = write
     const tags = this.fencedVersions(write) ?? (await this.versionsByJournal(write))
     if (!tags) return 'overtaken'
@@ -107,7 +108,7 @@ export class Fence {
       try {
         if (!layout.isHeadAlone) await layout.writeTheRest()
         const written = await this.replace(layout.head, layout.inline, write)
-        discardChunks(link, context.names, this.hasReplacedHead ? old : layout.head)
+        discardChunks(link, context.names, this.fate === 'replaced' ? old : layout.head)
         return written
       } catch (error) {
         if (!layout.learnsFrom(error)) throw error
@@ -116,8 +117,8 @@ export class Fence {
   }
 
   private async replace(wanted: Head, body: Buffer | undefined, write: Write): Promise<Written> {
-    const { name, mark, server } = this.place
-    const { link, tags, changes } = server
+    const { name, mark } = this.place
+    const { link, tags, changes } = this.server
     const { snapshot, started } = this.beginning
     const { tagIds, entry, sentAt } = write
     const replacesFresh = this.isFreshElsewhere(write.run)
@@ -135,7 +136,7 @@ export class Fence {
       await reads.answered
       if (!cas.result) continue
       const standing = worseOf(reads.standingOf(head.tags) ?? 'void', head.soft ? 'stale' : 'valid')
-      this.headIs = 'replaced'
+      this.fate = 'replaced'
       // Counters that expire are touched to outlast the entry. Nobody waits for that.
       for (const [at, tagId] of tagIds.entries()) {
         tags.renew(tagId, reads.of(tagId, at) as Read, entry.life, started.includes(tagId))
@@ -155,7 +156,7 @@ export class Fence {
 
   /** A tag that came later has no version from the beginning, so the journal has to speak for it. Undefined if one is void. */
   private async versionsByJournal({ run, tagIds, entry }: Write): Promise<TagVersions | undefined> {
-    const { tags, journal, pending } = this.place.server
+    const { tags, journal, pending } = this.server
     const versions = new Map(this.beginning.versions)
     const added = tagIds.filter((tagId) => !versions.has(tagId))
     const inherited = run.inputs?.areStorable ? [...run.inputs.tagIds] : []
@@ -178,7 +179,7 @@ export class Fence {
 
   private withRestarted(head: Head, tagId: string, life: number): Head {
     const seen = this.beginning.snapshot.tags.of(tagId, 0)?.result
-    const { version } = this.place.server.tags.start(tagId, seen, life)
+    const { version } = this.server.tags.start(tagId, seen, life)
     return { ...head, tags: head.tags.map((tag) => (tag[0] === tagId ? [tagId, version] : tag)) }
   }
 
@@ -192,11 +193,11 @@ export class Fence {
 
   /** Reads the head's cas anew. False if the key holds another head, or none. A soft invalidation keeps the id. */
   private async followHead(): Promise<boolean> {
-    const { name, server } = this.place
-    const item = await server.link.get(name)
+    const { name } = this.place
+    const item = await this.server.link.get(name)
     const head = decodeHead(name, item?.value)
     if (!item || head?.id !== this.head.id) {
-      this.headIs = 'gone'
+      this.fate = 'gone'
       return false
     }
     // A soft invalidation gives the item new flags. The first release's doesn't, and then the cas has to tell.
@@ -207,7 +208,7 @@ export class Fence {
   }
 
   private report(error: unknown, { run, entry }: Write): void {
-    const { server } = this.place
+    const { server } = this
     server.report(error, run.job.subject)
     if (!(error instanceof NoRoomForChunks)) return
     this.context.log.warn(

@@ -6,7 +6,7 @@ import { shortened } from '../../base/warn'
 import type { Caller } from '../caller'
 import { outersTagOf, tagIdOf } from '../entry/names'
 import type { Entry, Job } from '../job'
-import type { Copy } from '../local/copy'
+import { Copy } from '../local/copy'
 import type { Place } from '../servers'
 import { Inputs } from './inputs'
 
@@ -53,7 +53,7 @@ export class Nesting {
     const waits = outers.map((outer) => outer.waitFor(key))
     try {
       const answer = await ask()
-      if (answer.entry) for (const outer of outers) outer.add(answer.entry as Copy)
+      if (answer.entry instanceof Copy) for (const outer of outers) outer.add(answer.entry)
       return answer
     } catch (error) {
       const { madeFrom } = caller.failure ?? {}

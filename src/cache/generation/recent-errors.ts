@@ -34,14 +34,12 @@ export class RecentErrors {
   }
 
   /** Ask after a read of the key, which brings the news of other processes' invalidations. */
-  recall({ key, mark, server }: Place, policy: Policy): Failure | undefined {
-    const known = policy.errorTtl > 0 ? this.byKey.get(key) : undefined
-    if (known?.place.server !== server) return undefined
+  recall(place: Place, policy: Policy): Failure | undefined {
+    const known = policy.errorTtl > 0 ? this.byKey.get(place.key) : undefined
+    if (known?.place.server !== place.server) return undefined
     const age = this.runtime.now() - known.failedAt
     const isRecent = age >= 0 && age < Math.min(known.errorTtl, policy.errorTtl)
     const { failure, began } = known
-    return isRecent && server.changes.standingOf(mark, failure.madeFrom.tags.marks, began) === 'valid'
-      ? failure
-      : undefined
+    return isRecent && place.standingOf(failure.madeFrom.tags, began) === 'valid' ? failure : undefined
   }
 }

@@ -69,8 +69,7 @@ export class Run<T> implements Generation<T>, OwnGeneration {
 
   /** By what this process has heard since it began. That has to do where the store can't judge. */
   standing(): Standing {
-    const { mark, server } = this.place
-    return server.changes.standingOf(mark, this.allTags.marks, this.began)
+    return this.place.standingOf(this.allTags, this.began)
   }
 
   isInvalidated(): boolean {

@@ -43,7 +43,6 @@ export class ChangeLog {
     this.key = context.names.changeLog
   }
 
-  /** What all that this process has heard makes of a value with these marks that was valid at `since`. */
   standingOf(key: Mark, tags: readonly Mark[], since: Tick): Standing {
     return this.news.standingOf(key, tags, since, this.link.isDown)
   }

@@ -1,3 +1,4 @@
+import { slices } from '../../base/slices'
 import type { Link } from '../../store/link'
 import { checkAll, type Operation, type StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
@@ -93,10 +94,12 @@ export class Invalidator {
     const listing = drawing && journal.writeOnceDrawn(drawing, tagIds, soft)
 
     // 2. Change the heads and the tags' counters.
-    if (soft && heads.length > 0) await this.softenAll(heads)
-    const keys = this.keysToChange(invalidation)
-    while (keys.length > WINDOW) await Promise.all(this.change(keys.splice(0, WINDOW), soft))
-    const changing = this.change(keys, soft)
+    if (soft) for (const names of slices(heads, WINDOW)) await Promise.all(names.map((name) => this.soften(name)))
+    let changing: Operation[] = []
+    for (const keys of slices(this.keysToChange(invalidation), WINDOW)) {
+      if (changing.length > 0) await Promise.all(changing)
+      changing = keys.map((key) => (soft ? link.insist.increment(key) : link.insist.delete(key)))
+    }
     if (!link.isOrdered) await Promise.all(changing)
 
     // 3. Append to the change log. Were that first, a process could read it, find its copy good, and hear no more.
@@ -107,23 +110,12 @@ export class Invalidator {
     return refusal
   }
 
-  private change(keys: readonly string[], soft: boolean): Operation[] {
-    const { insist } = this.link
-    return keys.map((key) => (soft ? insist.increment(key) : insist.delete(key)))
-  }
-
   /** A key has a plain head, and one tag for all its entries with a `version`. A soft invalidation deletes no head. */
   private keysToChange({ heads, tagIds, soft, justSet }: Invalidation): string[] {
     const tags = justSet === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
     const keys = soft || justSet === 'plain' ? [] : heads.slice()
     for (const tagId of tags) keys.push(this.context.names.tag(tagId))
     return keys
-  }
-
-  private async softenAll(heads: readonly string[]): Promise<void> {
-    for (let first = 0; first < heads.length; first += WINDOW) {
-      await Promise.all(heads.slice(first, first + WINDOW).map((name) => this.soften(name)))
-    }
   }
 
   /** Rewriting the head also makes a generation that is under way come out stale. One that resists is deleted. */

@@ -93,8 +93,7 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
 
   /** By what this process has heard since it was last known to be valid. */
   standing(): Standing {
-    const { mark, server } = this.place
-    return server.changes.standingOf(mark, this.tags.marks, this.validTick)
+    return this.place.standingOf(this.tags, this.validTick)
   }
 
   /** Whether `local.ttl` spares it a check. If its writer's clock is ahead, only the store may know when it is stale. */

@@ -93,7 +93,7 @@ export class BackgroundRun {
     const { signal } = generation
     const controller = new AbortController()
     this.lend(deadEnd.request, controller.signal)
-    const recording = new Recording(this.route, twin, generation, place, waited)
+    const recording = new Recording(this.route, twin, generation, place, waited, () => this.handler(twin))
     let timer: NodeJS.Timeout | undefined
     // No client waits for a late answer, so nothing else would ever end a handler that hangs.
     const stopped = new Promise<never>((_, reject) => {
@@ -105,7 +105,7 @@ export class BackgroundRun {
       signal.addEventListener('abort', () => stop(signal.reason))
       timer = onHandlerTimeout(twin, stop)
     })
-    const outcome = recording.run(() => this.handler(twin))
+    const outcome = recording.run()
     // A handler that obeys the signal throws, and that is no news.
     const unlessStopped = (error: unknown): unknown => (controller.signal.aborted ? undefined : Promise.reject(error))
     void sendOutcome(twin, outcome.catch(unlessStopped))

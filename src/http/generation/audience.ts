@@ -32,7 +32,6 @@ export class Audience {
 
   /** The request headers that a response varies by, from its headers after the handler and after the hooks. */
   varyNames(handlers: Fields, final: Fields): string[] {
-    if ((handlers.vary ?? final.vary ?? handlers['content-encoding']) === undefined) return []
     // Whatever compresses after the handler does so on every request, so it makes no variants of what is stored.
     const byHooks = namesIn(final.vary).filter((name) => name !== 'accept-encoding')
     const encoded = !['', 'identity'].includes(fieldText(handlers['content-encoding']))

@@ -153,7 +153,7 @@ export class Draft {
       audience.isOneUrl(status) && isServable(route, previous) && !isRedirect(previous.value.head.status)
     if (displaces && mayPassLockOn(route, place.key, this.waited)) return 'redirect'
 
-    const tags = this.renewedTags.length > 0 ? [...new Set([...this.renewedTags, ...tagsOf(reply)])] : tagsOf(reply)
+    const tags = [...new Set([...this.renewedTags, ...tagsOf(reply)])]
     this.generation.addTags(tags)
     const names = audience.varyNames(this.headers, headers)
     route.notes.lastVary.set(route.id(), names)

@@ -43,7 +43,6 @@ export class Recording implements Tap, Exits {
   private response: Replayable | undefined
   private hasMiddleware: (() => boolean) | undefined
   private awaitsHeaders = false
-  private handler: (() => unknown) | undefined
   private isRepeated = false
   /** The status of the old response, once that stands in for a failure. */
   private standInStatus: number | undefined
@@ -55,6 +54,7 @@ export class Recording implements Tap, Exits {
     private readonly generation: Generation<StoredResponse>,
     private readonly place: ResponsePlace,
     waited: number,
+    private readonly handler: () => unknown,
   ) {
     this.product = new Promise((resolve) => {
       this.settle = resolve
@@ -68,8 +68,8 @@ export class Recording implements Tap, Exits {
   }
 
   /** Settles as a handler's promise does. */
-  async run(handler: () => unknown): Promise<unknown> {
-    const { route, reply, held } = this
+  async run(): Promise<unknown> {
+    const { route, reply, held, handler } = this
     try {
       tapResponse(reply.request, this)
     } catch (error) {
@@ -78,7 +78,6 @@ export class Recording implements Tap, Exits {
     }
     this.hasMiddleware = watchExits(reply, held, route.policy.leaseTime, this)
     this.disguise.wear(this.draft.validators)
-    this.handler = handler
     const outcome = await held.outcomeOf(handler())
     return this.isRepeated ? reply : outcome
   }
@@ -136,7 +135,7 @@ export class Recording implements Tap, Exits {
   private runAgain(payload: unknown): void {
     discard(payload)
     this.isRepeated = true
-    const outcome = Promise.resolve().then(() => this.held.outcomeOf(this.handler?.()))
+    const outcome = Promise.resolve().then(() => this.held.outcomeOf(this.handler()))
     void sendOutcome(this.reply, outcome)
   }
 

@@ -12,7 +12,6 @@ export interface Control {
 }
 
 const TAKE_SECONDS = ['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error']
-const SILENT: Control = { directives: new Map(), names: [], isTargeted: false }
 
 /** From the first of `targets` that is valid and not empty, and else from `Cache-Control` (RFC 9213 §2.2). */
 export function controlOf(headers: Fields, targets: readonly string[] = []): Control {
@@ -29,7 +28,6 @@ export function controlOf(headers: Fields, targets: readonly string[] = []): Con
     return { directives: found, names: [...names, ...found.keys()], isTargeted: true }
   }
   const control = headers['cache-control']
-  if (control === undefined && names.length === 0) return SILENT
   return { directives: directives(control), names: namesIn(control).concat(names), isTargeted: false }
 }
 
