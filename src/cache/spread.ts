@@ -39,15 +39,21 @@ export class Spread {
 
   ofTags({ tags = [], groups = [], everything, soft = false }: Target): Promise<void> {
     const tagIds = everything ? [EVERYTHING] : [...tags.map(tagIdOf), ...groups.map(groupIdOf)]
-    return this.send({ heads: [], tagIds, soft }, undefined, {})
+    // No generator can add a group, or the tag of everything: its claim has their versions, so the journal need not.
+    return this.send({ heads: [], tagIds, soft }, undefined, {}, tags.length > 0)
   }
 
   /** The heads are on `home`. Every server has its own counter of a tag, so that an entry depends on its own alone. */
-  private async send(whole: Invalidation, home: Server | undefined, subject: Subject): Promise<void> {
+  private async send(
+    whole: Invalidation,
+    home: Server | undefined,
+    subject: Subject,
+    writesJournal = false,
+  ): Promise<void> {
     const tagsAlone: Invalidation = { heads: [], tagIds: whole.tagIds, soft: whole.soft }
     const delivery = new Delivery(whole.tagIds.length > 0 ? this.servers.all() : home ? [home] : [], subject)
     const partOf = (server: Server): Invalidation => (server === home ? whole : tagsAlone)
-    await (this.isNested ? applyTwice(delivery, partOf, tagsAlone) : delivery.apply(partOf, true))
+    await (this.isNested ? applyTwice(delivery, partOf, tagsAlone) : delivery.apply(partOf, writesJournal))
     delivery.throwIfMissed()
   }
 }

@@ -93,10 +93,12 @@ describe.each(['binary', 'text'])('round trips that a caller waits for, in the %
     expect(await items()).toBeLessThanOrEqual(before)
   })
 
-  test('delete takes 1, and invalidateTags 2', async () => {
+  test('delete, purge and clear take 1, and invalidateTags 2', async () => {
     const { app, tripsOf } = await setUp()
     await get(app)
     expect(await tripsOf(() => app.smartCache.delete('k'))).toBe(1)
     expect(await tripsOf(() => app.smartCache.invalidateTags('shop'))).toBe(2)
+    expect(await tripsOf(() => app.smartCache.purge('/k'))).toBe(1)
+    expect(await tripsOf(() => app.smartCache.clear())).toBe(1)
   })
 })
