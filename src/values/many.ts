@@ -5,9 +5,10 @@ import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { Job, Result } from '../cache/job'
 import type { GenerationContext } from './generation-context'
+import { LEFT_OUT_BODY } from './left-out'
 import { type LoadContext, loadContext } from './load-context'
 import type { StoredValue } from './stored-value'
-import { UNKNOWN, type Values } from './values'
+import type { Values } from './values'
 
 export type Load<K, T> = (missing: K[], context: LoadContext<K>) => Map<K, T> | Promise<Map<K, T>>
 
@@ -80,7 +81,7 @@ class Batch {
     }
     this.names.push(name)
     this.busy.add(name)
-    return this.cache.get(Object.assign(job, inBatch)).finally(() => {
+    return this.cache.get(Object.assign(job, inBatch, { load: this.load })).finally(() => {
       if (background) background.then(settle)
       else settle()
     })
@@ -116,7 +117,7 @@ class Batch {
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.
       const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))
       const leftOut = [...wanted.keys()].find((name) => !found.has(name))
-      const absent = leftOut !== undefined && this.mayBeMisspelt(leftOut, found) ? UNKNOWN : undefined
+      const absent = leftOut !== undefined && this.mayBeMisspelt(leftOut, found) ? LEFT_OUT_BODY : undefined
       for (const [name, { resolve }] of wanted) resolve(found.has(name) ? found.get(name) : absent)
     } catch (error) {
       for (const { reject } of wanted.values()) reject(error)

@@ -7,6 +7,7 @@ import type { Subject } from '../cache/events'
 import type { Generation, Job, Product, Result } from '../cache/job'
 import { type CachePolicy, type Policy, type PolicyOptions, policyShape, resolvePolicy, version } from '../cache/policy'
 import { type Choices, type GenerationContext, generationContext } from './generation-context'
+import { LEFT_OUT_BODY, LeftOut } from './left-out'
 import { type Serialized, type Serializer, serialize } from './serializer'
 import { StoredValue } from './stored-value'
 
@@ -20,9 +21,6 @@ export interface Peeked<T> {
   /** `Infinity` without a ttl. */
   staleAt: number
 }
-
-/** From a generator: it has learnt nothing about its key. Its caller gets `undefined`, and nobody else gets anything. */
-export const UNKNOWN = Symbol('unknown')
 
 /** Caches values: checks a caller's arguments, and describes them as a job. */
 export class Values {
@@ -64,7 +62,6 @@ export class Values {
     return this.valueIn(await this.cache.refresh(job))
   }
 
-  /** There is an entry unless the generator's answer was `UNKNOWN`. */
   readonly valueIn = (result: Result<StoredValue>): unknown => {
     const { entry } = result
     if (result.outcome === 'generated' && result.forCaller !== undefined) return result.forCaller
@@ -95,6 +92,9 @@ export class Values {
 }
 
 class ValueJob implements Job<StoredValue> {
+  /** That of `smartGetMany`, if the job is part of a batch. */
+  load: unknown
+
   constructor(
     readonly key: string,
     readonly policy: Policy,
@@ -105,14 +105,18 @@ class ValueJob implements Job<StoredValue> {
   ) {}
 
   open(body: Buffer, mayBeKept: boolean): StoredValue {
-    return new StoredValue(body, this.serializer, mayBeKept)
+    return body === LEFT_OUT_BODY ? new LeftOut(this.load) : new StoredValue(body, this.serializer, mayBeKept)
+  }
+
+  elsewhere(value: StoredValue): string | undefined {
+    return value instanceof LeftOut && !value.answers(this.load) ? this.key : undefined
   }
 
   async generate(generation: Generation<StoredValue>): Promise<Product> {
     const { make } = this
     const choices: Choices = { ttl: undefined, use: undefined }
     const value = await make(generationContext(generation, choices))
-    if (value === UNKNOWN) return { body: undefined, use: 'withhold' }
+    if (value === LEFT_OUT_BODY) return { body: LEFT_OUT_BODY, use: 'skip' }
     const { body, twin } = this.serialize(value)
     return { body, ttl: choices.ttl, use: choices.use, forCaller: twin }
   }

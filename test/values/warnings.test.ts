@@ -1,6 +1,6 @@
-import { describe, expect, test } from 'vitest'
-import { cachingApp, warned } from '../http/app'
-import { unreachable, waiting } from '../support/stores'
+import { describe, expect, test, vi } from 'vitest'
+import { cachingApp, times, warned } from '../http/app'
+import { failing, unreachable, waiting } from '../support/stores'
 import { gate } from '../support/until'
 
 describe('a load that keys its Map otherwise than it was asked', () => {
@@ -22,15 +22,32 @@ describe('a load that keys its Map otherwise than it was asked', () => {
     expect(app.warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_BATCH_KEYS .*(7|Ann).*Key the Map/)])
   })
 
-  test('hands a waiter nothing: it runs its own generator', async () => {
+  test.each([
+    ['generator', (app, key) => app.smartGet(key, () => 'row')],
+    ['load', async (app, key) => (await app.smartGetMany([key], 60, () => new Map([[key, 'row']])))[0]],
+  ])('hands a waiter nothing: it runs its own %s', async (_, ask) => {
     const app = await cachingApp()
     const [started, release] = [gate(), gate()]
     const batch = app.smartGetMany([['user', 7]], 60, () => started.open() ?? release.promise)
     await started.promise
-    const waiter = app.smartGet(['user', 7], () => 'row')
+    const waiter = ask(app, ['user', 7])
     await waiting(app)
     release.open(new Map([[7, 'row']]))
     expect([await batch, await waiter]).toEqual([[undefined], 'row'])
+  })
+
+  test('is no stampede: its callers share it, and later ones a generation and its error', async () => {
+    const app = await cachingApp()
+    const release = gate()
+    const load = vi.fn(() => release.promise)
+    const batches = times(20, () => app.smartGetMany([404], 60, () => load()))
+    await waiting(app, 19)
+    release.open(new Map([[1, 'row']]))
+    expect([await batches, load.mock.calls.length]).toEqual([Array(20).fill([undefined]), 1])
+
+    const generate = failing()
+    await times(20, () => app.smartGet(404, { errorTtl: '1m' }, generate).catch(() => {}))
+    expect(generate).toHaveBeenCalledOnce()
   })
 
   test.each([
