@@ -79,7 +79,7 @@ export class Cache {
       seenHeld: recent(1000),
       underWay: new UnderWay(),
     }
-    this.writes = new Writes(this.parts, new Spread(this.servers, nested))
+    this.writes = new Writes(this.parts, this.servers, new Spread(this.servers, nested))
   }
 
   get isEnabled(): boolean {
@@ -118,13 +118,13 @@ export class Cache {
   /** `get`, for a job that `refreshes`. */
   async refresh<T>(job: Job<T>): Promise<Result<T>> {
     const result = await this.get(job)
-    await this.writes.afterRefresh(this.placeOf(job.key), this.callerOf(job, 0, undefined), result)
+    await this.writes.afterRefresh(this.callerOf(job, 0, undefined), result)
     return result
   }
 
   set<T>(job: Job<T>, product: Product): Promise<void> {
     if (this.uncached) return this.delete(job.key, false, job.subject)
-    return this.writes.set(this.placeOf(job.key), this.callerOf(job, 0, undefined), product)
+    return this.writes.set(this.callerOf(job, 0, undefined), product)
   }
 
   delete(key: string, soft: boolean, subject: Subject): Promise<void> {
@@ -165,6 +165,9 @@ export class Cache {
     limit?.close()
     nesting?.close()
     await underWay.close()
+    // A refresh whose write has just been answered goes on to mark its outer entries stale.
+    await this.context.turn.end()
+    await underWay.close()
     await this.servers.close()
   }
 
@@ -173,9 +176,8 @@ export class Cache {
     const { runtime, copies } = this
     const eagerness = this.eagernessOf(job)
     const copy = job.refreshes ? undefined : copies.answering(job)
-    if (!copy) return this.resolve(job, eagerness, outer)
+    if (!copy?.place.isCurrent) return this.resolve(job, eagerness, outer)
     const now = runtime.now()
-    this.servers.follow()
     const { link, changes } = copy.place.server
     const needsCheck = !link.isDown && !copy.isTrusted(now, copies.ttl)
     const needsRead = needsCheck && !copy.wasReadLately(now)

@@ -9,6 +9,7 @@ import type { Job, Result } from './job'
 import { MAX_HOPS } from './local/copies'
 import type { Copy } from './local/copy'
 import { withinTagLimit } from './policy'
+import type { Place } from './servers'
 import { Wait, type Waiters } from './wait'
 
 /** So many heads may be invalidated or evicted under a caller before it stops leaving the work to others. */
@@ -26,6 +27,7 @@ export class Caller<T> implements Asker<T> {
   /** The last read found a value that the one before did not. */
   private sawNewHead = false
   private headChanges = 0
+  private firstPlace: Place | undefined
   private emptyReads = 0
   private hops = 0
   private sawNoStore = false
@@ -102,6 +104,7 @@ export class Caller<T> implements Asker<T> {
     const headId = view.snapshot && (view.head?.id ?? null)
     const isForOthers = view.copy !== undefined && !this.isAnsweredBy(view.copy)
     const isChange = this.lastHeadId !== undefined && headId !== undefined && headId !== this.lastHeadId
+    this.firstPlace ??= view.place
     this.sawNewHead = isChange && headId !== null
     if (isChange && this.lastHeadId !== null) this.headChanges++
     this.emptyReads = headId === null ? this.emptyReads + 1 : 0
@@ -113,8 +116,8 @@ export class Caller<T> implements Asker<T> {
 
   /** A value stored since the caller last looked is as fresh as it will get, whatever a short ttl or a clock says. */
   fresh({ copy }: View<T>): Copy<T> | undefined {
-    if (this.job.refreshes) return undefined
     const isJustStored = this.sawNewHead && copy?.head?.id === this.lastHeadId && !copy?.isWithheld
+    if (this.job.refreshes) return isJustStored && this.beganAfterArrival(copy) ? copy : undefined
     return isJustStored || copy?.isFresh(this.context.runtime.now(), this.eagerness) ? copy : undefined
   }
 
@@ -184,5 +187,13 @@ export class Caller<T> implements Asker<T> {
 
   end(): void {
     this.waiting?.end()
+  }
+
+  /**
+   * The caller finds head 1; then head 2, whose generation may have been under way; then head 3. That was written against
+   * head 2 or a later one, so it began after the first read. Else a fleet that refreshes at one moment would take turns.
+   */
+  private beganAfterArrival(justStored: Copy<T> | undefined): boolean {
+    return this.headChanges >= 2 && !justStored?.times.wasSet && this.firstPlace?.isCurrent === true
   }
 }

@@ -67,6 +67,8 @@ export interface Product {
   staleIfError?: number | undefined
   /** Keep the entry at least so long past its ttl, as `previous`. */
   keep?: number | undefined
+  /** It is the value of a `set`. */
+  wasSet?: true | undefined
   /** Passed on in the result of the caller who generated, and to nobody else. */
   forCaller?: unknown
 }

@@ -28,6 +28,19 @@ export interface Server {
   report(error: unknown, subject: Subject): void
 }
 
+/** The servers as they were at one time. */
+class ServerList {
+  readonly shards: readonly Shard[]
+
+  constructor(private readonly store: Store) {
+    this.shards = store.shards
+  }
+
+  get isCurrent(): boolean {
+    return this.shards === this.store.shards
+  }
+}
+
 /** Where a key lives. A class, since V8 would make a literal in old space once the first few hundred have been kept. */
 export class Place {
   readonly mark: Mark
@@ -39,8 +52,14 @@ export class Place {
     /** The same, were the key without a version. It chooses the server. */
     readonly plainName: string,
     readonly server: Server,
+    private readonly list: ServerList,
   ) {
     this.mark = markOf(name)
+  }
+
+  /** False once the servers have changed. The key may have moved, and this server then hears of it no more. */
+  get isCurrent(): boolean {
+    return this.list.isCurrent
   }
 
   get isPlain(): boolean {
@@ -55,7 +74,7 @@ export class Place {
 
 /** The store's current servers. */
 export class Servers {
-  private shards: readonly Shard[] = []
+  private list: ServerList | undefined
   private byShard = new Map<Shard, Server>()
 
   constructor(
@@ -65,37 +84,19 @@ export class Servers {
 
   /** Where it was `before` saves hashing the key. */
   placeOf(key: string, before?: Place): Place {
-    this.follow()
+    if (before?.isCurrent) return before
+    const list = this.follow()
     const { names } = this.context
     const name = before?.name ?? names.head(key)
     const plainKey = plainKeyOf(key)
     const plainName = before?.plainName ?? (plainKey === key ? name : names.head(plainKey))
-    const shard = this.shards.length === 1 ? this.shards[0] : this.store.shardFor(plainName)
-    const server = this.byShard.get(shard as Shard) as Server
-    return before?.server === server ? before : new Place(key, name, plainName, server)
+    const shard = list.shards.length === 1 ? list.shards[0] : this.store.shardFor(plainName)
+    return new Place(key, name, plainName, this.byShard.get(shard as Shard) as Server, list)
   }
 
   all(): Server[] {
     this.follow()
     return [...this.byShard.values()]
-  }
-
-  /** Catches up with a changed server list. Any key may have moved, so every local copy is in doubt. */
-  follow(): void {
-    if (this.shards === this.store.shards) return
-    const before = this.byShard
-    this.shards = this.store.shards
-    this.byShard = new Map(this.shards.map((shard) => [shard, before.get(shard) ?? this.connect(shard)]))
-    const added = this.shards.filter((shard) => !before.has(shard)).map((shard) => this.byShard.get(shard) as Server)
-    for (const [shard, { link, changes, invalidator }] of before) {
-      changes.doubtEverything()
-      if (this.byShard.has(shard)) continue
-      link.retire()
-      // A newcomer may be the same server under another address, or one that discovery had yet to find.
-      const error = new StoreError('down', new Error(`It takes the place of ${link.name}, which missed invalidations`))
-      for (const missed of invalidator.takeMissed())
-        for (const each of added) each.invalidator.repeatLater(missed, error)
-    }
   }
 
   /** Sends the writes that nobody waits for, such as a tag's longer life, and tries the missed invalidations once more. */
@@ -108,6 +109,26 @@ export class Servers {
       }),
     )
     await Promise.all([...repeats, ...servers.map(({ link }) => link.flush())])
+  }
+
+  /** Catches up with a changed server list. Any key may have moved, so every local copy is in doubt. */
+  private follow(): ServerList {
+    if (this.list?.isCurrent) return this.list
+    const before = this.byShard
+    this.list = new ServerList(this.store)
+    const { shards } = this.list
+    this.byShard = new Map(shards.map((shard) => [shard, before.get(shard) ?? this.connect(shard)]))
+    const added = shards.filter((shard) => !before.has(shard)).map((shard) => this.byShard.get(shard) as Server)
+    for (const [shard, { link, changes, invalidator }] of before) {
+      changes.doubtEverything()
+      if (this.byShard.has(shard)) continue
+      link.retire()
+      // A newcomer may be the same server under another address, or one that discovery had yet to find.
+      const error = new StoreError('down', new Error(`It takes the place of ${link.name}, which missed invalidations`))
+      for (const missed of invalidator.takeMissed())
+        for (const each of added) each.invalidator.repeatLater(missed, error)
+    }
+    return this.list
   }
 
   private connect(shard: Shard): Server {

@@ -67,9 +67,9 @@ onEachStore('set', (start) => {
     expect(await app.smartGet('k', unreachable)).toBeOneOf([1, 2])
   })
 
-  test('is stored whenever a generation ends beside it', async () => {
-    const app = await start()
-    for (let turns = 0; turns < 12; turns++) {
+  test.each([undefined, 2])('is stored whenever a generation ends beside it (version %s)', async (version) => {
+    const app = await start({ defaults: { version } })
+    for (let turns = 0; turns < 40; turns++) {
       const slow = manualGenerator()
       const call = app.smartGet(turns, slow)
       const run = await slow.run(0)
@@ -139,6 +139,13 @@ onEachStore('refresh', (start) => {
     expect([await call, (await app.smartCache.peek('k')).fresh]).toEqual(['new', false])
   })
 
+  test('a set during it wins, and stays fresh', async () => {
+    const { app, call, run } = await refreshing()
+    await app.smartCache.set('k', 'set')
+    run.open('refreshed')
+    expect([await call, await app.smartGet('k', unreachable)]).toEqual(['refreshed', 'set'])
+  })
+
   test('an invalidation during it wins', async () => {
     const { app, call, run } = await refreshing()
     await app.smartCache.delete('k')
@@ -169,6 +176,18 @@ describe('across processes', () => {
     await closing.smartGet('k', { tags: ['t'] }, () => 'old')
     await Promise.all([invalidate(closing.smartCache), closing.close()])
     expect(await other.smartGet('k', () => 'new')).toBe('new')
+  })
+
+  test('closing lets a refresh that is being written mark its outer entries stale', async () => {
+    const options = memcached.options({ nested: true })
+    const [closing, other] = [await createCache(options), await startApp(options)]
+    const page = () => other.smartGet('page', () => other.smartGet('user', () => 'old'))
+    await page()
+    const closed = new Promise((resolve) => {
+      closing.smartCache.on('generation', () => queueMicrotask(() => resolve(closing.close())))
+    })
+    await Promise.all([closing.smartCache.refresh('user', () => 'new'), closed])
+    expect(await page()).toBe('new')
   })
 
   test.each([

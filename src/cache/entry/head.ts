@@ -33,7 +33,11 @@ export interface Times {
   readonly life: number
   readonly staleTtl?: number | undefined
   readonly staleIfError?: number | undefined
+  /** It came from `set`, so its value may have been made at any time before. */
+  readonly wasSet?: true | undefined
 }
+
+type TimesInJson = Record<Exclude<keyof Times, 'wasSet'>, number | null>
 
 export interface Chunks {
   readonly count: number
@@ -73,7 +77,7 @@ type Fields = [
   kind: Head['kind'],
   soft: boolean,
   tags: TagVersions,
-  times: Record<keyof Times, number | null> | null,
+  times: TimesInJson | null,
   chunks: Chunks | null,
   freshUntil?: number | null,
 ]
@@ -151,11 +155,12 @@ function tagsText(tags: TagVersions): string {
   return `[${text}],`
 }
 
-function timesText({ createdAt, took, ttl, life, staleTtl, staleIfError }: Times): string {
-  const windows =
+function timesText({ createdAt, took, ttl, life, staleTtl, staleIfError, wasSet }: Times): string {
+  const optional =
     (staleTtl === undefined ? '' : `,"staleTtl":${finite(staleTtl)}`) +
-    (staleIfError === undefined ? '' : `,"staleIfError":${finite(staleIfError)}`)
-  return `{"createdAt":${createdAt},"took":${took},"ttl":${finite(ttl)},"life":${finite(life)}${windows}}`
+    (staleIfError === undefined ? '' : `,"staleIfError":${finite(staleIfError)}`) +
+    (wasSet ? ',"wasSet":true' : '')
+  return `{"createdAt":${createdAt},"took":${took},"ttl":${finite(ttl)},"life":${finite(life)}${optional}}`
 }
 
 /** JSON has no `Infinity`, so null stands for it. */
@@ -163,7 +168,7 @@ function finite(milliseconds: number): number | null {
   return Number.isFinite(milliseconds) ? milliseconds : null
 }
 
-function withInfinities(times: Record<keyof Times, number | null>): Times {
+function withInfinities(times: TimesInJson): Times {
   times.ttl ??= Infinity
   times.life ??= Infinity
   if (times.staleTtl === null) times.staleTtl = Infinity

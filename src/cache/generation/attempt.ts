@@ -104,7 +104,7 @@ export class Attempt<T> {
     const failure = await slot.queue()
     if (failure) return { outcome: 'failed', failure }
     flight.queues(false)
-    if (this.parts.context.isClosed()) return 'changed'
+    if (this.parts.context.isClosed() || !view.place.isCurrent) return 'changed'
     if (view.snapshot) return undefined
     // A nested call passes the queue. Without the store, no lock says that it is generating this key by now.
     const isPassed = this.parts.flights

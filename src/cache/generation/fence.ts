@@ -60,6 +60,7 @@ export class Fence {
   /** The key, or a tag that the generator added, was softly invalidated since. */
   private isSoftened = false
   private fate: HeadFate = 'there'
+  private restarted: TagVersions | undefined
 
   constructor(
     private readonly context: Context,
@@ -74,6 +75,11 @@ export class Fence {
   /** What `write` has made or found of `head`. */
   get headIs(): HeadFate {
     return this.fate
+  }
+
+  /** The tags' versions as `write` has left them, if it restarted one. */
+  get versionsSinceRestart(): TagVersions | undefined {
+    return this.restarted
   }
 
   /** Writes what `run` has made. A failure of the store is reported, and not thrown. */
@@ -180,7 +186,8 @@ export class Fence {
   private withRestarted(head: Head, tagId: string, life: number): Head {
     const seen = this.beginning.snapshot.tags.of(tagId, 0)?.result
     const { version } = this.server.tags.start(tagId, seen, life)
-    return { ...head, tags: head.tags.map((tag) => (tag[0] === tagId ? [tagId, version] : tag)) }
+    this.restarted = head.tags.map((tag) => (tag[0] === tagId ? [tagId, version] : tag))
+    return { ...head, tags: this.restarted }
   }
 
   /** In place of a write: reads whether the head and its tags are still as they were. */

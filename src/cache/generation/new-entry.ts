@@ -21,7 +21,7 @@ export function newEntry({ runtime, log }: Context, source: Source, product: Pro
   const { maxValueBytes, maxInline } = limits
   const { job, beganAt, inputs } = source
   const { policy, subject } = job
-  const { use, staleTtl, staleIfError, keep } = product
+  const { use, staleTtl, staleIfError, keep, wasSet } = product
   let { body, ttl = policy.ttl } = product
   let kind: Head['kind'] = 'stored'
   if (use === 'withhold' || !body) kind = 'withheld'
@@ -38,7 +38,7 @@ export function newEntry({ runtime, log }: Context, source: Source, product: Pro
   if (inputs) ttl = Math.min(ttl, Math.max(0, inputs.staleAt - createdAt))
   const life = ttl + Math.max(staleTtl ?? policy.staleTtl, staleIfError ?? policy.staleIfError, keep ?? 0)
   const took = Math.max(0, createdAt - beganAt)
-  const times = { createdAt, took, ttl, life, staleTtl, staleIfError }
+  const times = { createdAt, took, ttl, life, staleTtl, staleIfError, wasSet }
   if (kind === 'skipped') body = undefined
   return { kind, body, times, life: lifeOfHead(kind, body && times, policy), maxInline }
 }

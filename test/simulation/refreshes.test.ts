@@ -1,0 +1,32 @@
+import { expect, test } from 'vitest'
+import { stage } from './stage'
+
+/** Every node refreshes at 100 ms. A generation takes 200 ms, and gives its own number. */
+function refreshing(count) {
+  const staged = stage({ nodes: count })
+  const { clock, call, sleep, nodes } = staged
+  const [began, answers] = [[], []]
+  async function generate() {
+    const number = began.push(clock.now)
+    await sleep(200)
+    return number
+  }
+  call(0, 0, () => 'old')
+  for (const { values } of nodes) clock.after(100, async () => answers.push(await values.refresh('key', generate)))
+  return { ...staged, began, answers }
+}
+
+test('promise 1, once: a fleet that refreshes at one moment takes two generations, and leaves the key fresh', async () => {
+  const { clock, call, began, answers } = refreshing(12)
+  const later = call(5000, 0, () => 'generated again')
+  await clock.run()
+  expect([answers, later.value]).toEqual([[1, ...Array(11).fill(2)], 2])
+  expect(began[1] - began[0]).toBeGreaterThanOrEqual(200)
+})
+
+test('a refresh that waits does not take the value of a set, which may be older than its call', async () => {
+  const { clock, nodes, answers } = refreshing(3)
+  clock.after(400, () => nodes[0].values.set('key', 'set'))
+  await clock.run()
+  expect(answers).toEqual([1, 2, 3])
+})
