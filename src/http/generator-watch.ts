@@ -1,11 +1,15 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
+import { real } from '../base/runtime'
 import type { Product } from '../cache/job'
 import { hasFailed, hasOwnHeaders, sharedError, statusIn, type Thrown } from './generation/failure'
 import { timedOut } from './generation/held-reply'
 import { setCacheStatus } from './protocol/cache-status'
 import { snapshot } from './response/header-changes'
 import type { Warnings } from './warnings'
+
+/** A response that takes longer to send, in milliseconds, is taken for one that the generator is waiting for. */
+const LONGEST_SEND = 100
 
 /** What a generator ended with. Neither, if it sent the reply and has not returned yet. */
 interface Ending {
@@ -20,7 +24,7 @@ interface Ending {
 export class GeneratorWatch {
   /** Set if the generator chose the status, or threw a cookie: what it ended with is then for its own request alone. */
   own: Ending | undefined
-  /** The generator has sent the reply, or taken it over. */
+  /** The reply was sent or taken over while the generator ran. */
   hasSent = false
   /** The generator itself, which may run on after it has sent the reply. */
   running: Promise<Product | undefined> | undefined
@@ -31,6 +35,8 @@ export class GeneratorWatch {
   private isAnswered = false
   private isOthersTurn = false
   private isRunning = false
+  /** The generator ran on past the turn in which the reply was sent with this status. */
+  private ranOnAfter: number | undefined
 
   constructor(
     private readonly reply: FastifyReply,
@@ -40,7 +46,11 @@ export class GeneratorWatch {
   }
 
   /** Runs the generator, and ends as a job's `generate` does. */
-  async run(generate: () => Promise<Product | undefined>, forwarded: string): Promise<Product | undefined> {
+  async run(
+    generate: () => Promise<Product | undefined>,
+    forwarded: string,
+    valueIn: (product: Product | undefined) => unknown,
+  ): Promise<Product | undefined> {
     const { reply } = this
     const { url } = reply.request.routeOptions
     const before = snapshot(reply)
@@ -48,7 +58,6 @@ export class GeneratorWatch {
     this.isAnswered ||= timedOut(reply)
     this.status = reply.statusCode
     const ending = await new Promise<Ending>((resolve) => {
-      // A generator that returns the reply waits for its client, and the lock must not.
       this.watchSending(forwarded, () => resolve({}))
       this.running = generate()
       this.running.then(
@@ -57,6 +66,10 @@ export class GeneratorWatch {
       )
     })
     this.isRunning = false
+    // An app's own deadline answers the request; the generator goes on, and makes a value. Were that taken for the
+    // generator's own answer, a value that takes longer than the deadline would never be stored.
+    const ranOn = this.ranOnAfter === reply.statusCode && this.chosenStatus === undefined
+    if (ranOn && (valueIn(ending.product) ?? null) !== null) return ending.product
     this.noteStatus()
     this.hasSent ||= !this.isAnswered && (reply.sent || reply.raw.headersSent)
     const { thrown } = ending
@@ -87,7 +100,8 @@ export class GeneratorWatch {
     throw sharedError(reply, status, ending.thrown)
   }
 
-  private watchSending(forwarded: string, onSent: () => void): void {
+  /** `onOwnAnswer` is called when a response is taken for the generator's own, which may run on. */
+  private watchSending(forwarded: string, onOwnAnswer: () => void): void {
     const { reply } = this
     for (const name of ['send', 'callNotFound', 'hijack'] as const) {
       const method = reply[name] as (payload?: unknown) => FastifyReply
@@ -97,11 +111,28 @@ export class GeneratorWatch {
         if (!this.isAnswered && timedOut(reply)) return this.forOthers(call)
         if (!this.isAnswered) setCacheStatus(reply, `${forwarded}; detail=status`)
         this.hasSent = true
-        onSent()
+        if (name === 'send' && this.mayBeSentByOthers()) this.seeWhetherItRunsOn(onOwnAnswer)
+        else onOwnAnswer()
         return call()
       }
       Reflect.set(reply, name, watched)
     }
+  }
+
+  /** A generator that returns the reply waits for its client, and the lock must not. */
+  private seeWhetherItRunsOn(onOwnAnswer: () => void): void {
+    const { reply } = this
+    real.setImmediate(() => {
+      // An error that is sent has its status only by now.
+      if (this.isAnswered || suitsDeadline(reply.statusCode)) this.ranOnAfter = reply.statusCode
+    })
+    real.setTimeout(() => reply.sent || onOwnAnswer(), LONGEST_SEND).unref()
+  }
+
+  /** The hooks of an old value may send anything in its place. */
+  private mayBeSentByOthers(): boolean {
+    const { statusCode, sent } = this.reply
+    return this.isAnswered ? !sent : suitsDeadline(statusCode)
   }
 
   private forOthers(send: () => FastifyReply): FastifyReply {
@@ -121,4 +152,9 @@ export class GeneratorWatch {
     // An answer becomes a 304 after its hooks, which may be while the generator runs.
     if (statusCode !== this.status && !(this.isAnswered && statusCode === 304)) this.chosenStatus ??= statusCode
   }
+}
+
+/** A deadline sends a failure or a fallback, and no 404 or redirect. */
+function suitsDeadline(status: number): boolean {
+  return status < 300 || hasFailed(status, undefined)
 }

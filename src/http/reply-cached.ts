@@ -1,10 +1,10 @@
 import type { FastifyReply } from 'fastify'
 import type { Cache } from '../cache/cache'
-import type { Entry, Job, Result } from '../cache/job'
+import type { Entry, Job, Product, Result } from '../cache/job'
 import type { StoredValue } from '../values/stored-value'
 import type { Values } from '../values/values'
 import { weakTag } from './digest'
-import { firstOnSend, onSendCount } from './fastify/internals'
+import { dropHeader, firstOnError, firstOnSend, onSendCount } from './fastify/internals'
 import { answeredElsewhere } from './generation/held-reply'
 import { GeneratorWatch } from './generator-watch'
 import { addCacheStatus, bypassed, describeResult, forwarded, setAge } from './protocol/cache-status'
@@ -16,10 +16,19 @@ import type { Warnings } from './warnings'
 
 type JobArguments = Parameters<Values['job']>
 
+const failed = new WeakSet<FastifyReply>()
+
+/** The schema or a hook fails on the value, and an error page takes its place. That is from no cache. */
+const undoOnError = firstOnError((_request, reply, _error, done) => {
+  failed.add(reply)
+  for (const name of ['cache-status', 'age', 'etag']) dropHeader(reply, name)
+  done()
+})
+
 /** The tag is of the body, not the value: a hook may make another body of it for each user, and a deploy a new schema. */
 const tagWhenSerialized = firstOnSend((_request, reply, payload, done) => {
   const body = payload ?? ''
-  if (!reply.hasHeader('etag') && (typeof body === 'string' || body instanceof Buffer))
+  if (!failed.has(reply) && !reply.hasHeader('etag') && (typeof body === 'string' || body instanceof Buffer))
     reply.header('etag', weakTag(body))
   done()
 })
@@ -54,8 +63,12 @@ export function replyCached(
     // What the generator ended with is for this request alone, and no old value stands in.
     const { thrown, product } = watch.own ?? {}
     if (thrown) throw thrown.error
-    return this.send(product?.body && job.open(product.body, false).read())
+    return this.send(valueIn(job, product))
   }
+}
+
+function valueIn(job: Job<StoredValue>, product: Product | undefined): unknown {
+  return product?.body && job.open(product.body, false).read()
 }
 
 function describe(
@@ -72,13 +85,19 @@ function describe(
     stateLifetimeLast(reply, undefined, onSendCount(request) > 0)
   }
   tagWhenSerialized(request)
+  undoOnError(request)
   if ((request.method === 'GET' || request.method === 'HEAD') && isConditional(request)) judgeAfterHooks(request)
 }
 
 function watched(job: Job<StoredValue>, reply: FastifyReply, watch: GeneratorWatch): Job<StoredValue> {
   const generate = job.generate.bind(job)
   const generateWatched: typeof generate = async (generation) => {
-    const product = await watch.run(() => generate(generation), forwarded(generation.previous !== undefined, false))
+    const cacheStatus = forwarded(generation.previous !== undefined, false)
+    const product = await watch.run(
+      () => generate(generation),
+      cacheStatus,
+      (made) => valueIn(job, made),
+    )
     generation.addTags(tagsOf(reply))
     return product
   }

@@ -1,5 +1,6 @@
-import { describe, expect, test } from 'vitest'
-import { stopClock } from '../support/stores'
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { describe, expect, test, vi } from 'vitest'
+import { stopClock, waiting } from '../support/stores'
 import { gate, until } from '../support/until'
 import { cachingApp, statusOf, times, warned } from './app'
 
@@ -11,6 +12,11 @@ const OWN_ANSWERS = {
   'sets 202': [202, (reply, body) => reply.status(202) && body],
   'sends a 200 itself': [200, (reply, body) => reply.send(body)],
   redirects: [302, (reply, body) => reply.code(302).header('location', '/new').send(body)],
+  'sends 404, works on, and returns a body': [
+    404,
+    (reply, body) => reply.code(404).send(body) && nextTurn().then(() => nextTurn(body)),
+  ],
+  'sends a 200, works on, and returns nothing': [200, (reply, body) => reply.send(body) && nextTurn().then(nextTurn)],
   hijacks: [200, (reply, body) => void reply.hijack().raw.end(body)],
   'ends the raw response': [200, (reply, body) => void reply.raw.end(body)],
 }
@@ -42,6 +48,13 @@ describe.each([false, true])('with an async onSend hook: %s', (hasHook) => {
       expect(app.warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_GENERATOR_STATUS The route \/ /)])
     },
   )
+
+  test('one that sends an error with a 404, works on, and returns a body stores nothing', async () => {
+    const missing = Object.assign(new Error('no such row'), { statusCode: 404 })
+    const { app, get } = await appWith((reply) => reply.send(missing) && nextTurn().then(() => nextTurn('missing')))
+    expect((await get()).statusCode).toBe(404)
+    expect(await app.smartGet('key', () => 'nothing was stored')).toBe('nothing was stored')
+  })
 
   test('one that sets 404 and throws gives each waiter its 404, and drops the old value', async () => {
     const { app, get } = await appWith((reply, _who, run) => {
@@ -100,6 +113,59 @@ describe.each([false, true])('with an async onSend hook: %s', (hasHook) => {
       expect.stringMatching(/^FST_DOGPILE_GENERATOR_HEADER The route \/ .*before calling/),
     ])
   })
+})
+
+test.each([504, 200])(
+  "an app's own deadline that answers %i leaves the generator's value to be stored",
+  async (status) => {
+    const app = await cachingApp()
+    const [deadline, source] = [gate(), gate()]
+    const generate = vi.fn(() => source.promise)
+    app.addHook('onRequest', async ({ query }, reply) => {
+      if (query.hurried) void deadline.promise.then(() => reply.code(status).send('try later'))
+    })
+    app.get('/', (_request, reply) => reply.cached('key', 60, generate))
+    const hurried = app.inject('/?hurried=1').then()
+    await until(() => generate.mock.calls.length > 0)
+    const patient = app.inject('/').then()
+    await waiting(app)
+
+    deadline.open()
+    expect(await hurried).toMatchObject({ statusCode: status, body: 'try later' })
+    await nextTurn()
+    source.open('value')
+
+    expect(await patient).toMatchObject({ statusCode: 200, body: 'value' })
+    expect([(await app.inject('/')).body, generate.mock.calls.length, warned(app)]).toEqual(['value', 1, []])
+  },
+)
+
+test('a hook that refuses one client the old value does not discard what is generated in the background', async () => {
+  const app = await cachingApp()
+  const source = gate()
+  const preSerialization = async () => Promise.reject(Object.assign(new Error('not yours'), { statusCode: 403 }))
+  app.get('/', { preSerialization }, (_request, reply) =>
+    reply.cached('key', { background: '20ms' }, () => source.promise),
+  )
+  await app.smartCache.set('key', ['old'])
+  await app.smartCache.delete('key', { soft: true })
+  expect((await app.inject('/')).statusCode).toBe(403)
+  await nextTurn()
+  source.open(['new'])
+
+  await until(async () => (await app.smartCache.peek('key'))?.value[0] !== 'old')
+  expect([(await app.smartCache.peek('key'))?.value, warned(app)]).toEqual([['new'], []])
+})
+
+test('a generator that returns the reply holds no lock while a slow hook has that', async () => {
+  const app = await cachingApp()
+  const hook = gate()
+  app.get('/', { onSend: () => hook.promise }, (_request, reply) => reply.cached('key', 60, () => reply.send('own')))
+  const response = app.inject('/').then()
+  await until(() => app.smartCache.stats().misses === 1)
+  expect(await app.smartGet('key', () => 'another')).toBe('another')
+  hook.open()
+  expect((await response).body).toBe('own')
 })
 
 test('a status and headers that are set before reply.cached are on every response, with no warning', async () => {

@@ -109,3 +109,11 @@ test.each([[undefined], [null], [''], [Buffer.from('bytes')]])('%o has an ETag t
   expect(etag).toMatch(/^W\//)
   expect((await app.inject({ url: '/1', headers: { 'if-none-match': etag } })).statusCode).toBe(304)
 })
+
+test('an error from serializing the value has no Cache-Status, Age or ETag', async () => {
+  const app = await cachingApp()
+  const schema = { response: { 200: { type: 'object', required: ['id'], properties: { id: { type: 'number' } } } } }
+  app.get('/', { schema }, (_request, reply) => reply.cached('key', 60, () => ({})))
+  for (const { statusCode, headers } of [await app.inject('/'), await app.inject('/')])
+    expect([statusCode, ['cache-status', 'age', 'etag'].filter((name) => name in headers)]).toEqual([500, []])
+})
