@@ -1,4 +1,4 @@
-import { type Checked, callback, checkOptions, flag, invalid, text, wholeNumber } from './base/check'
+import { type Checked, callback, checkOptions, flag, invalid, text, wholeNumber, withInherited } from './base/check'
 import { type Duration, duration } from './base/duration'
 import type { Logger } from './base/logger'
 import type { LocalOptions } from './cache/local/copies'
@@ -73,8 +73,9 @@ const cacheShape = {
 } satisfies Record<keyof CacheOptions, unknown>
 
 export function pluginSettings(options: DogpileOptions): Settings & Site {
-  const own = Object.fromEntries(Object.entries(options).filter(([name]) => !OF_LOADERS.includes(name)))
-  return withDefaults(checkOptions({ ...cacheShape, ...siteShape }, own, ''))
+  const shape = { ...cacheShape, ...siteShape }
+  const ours = Object.entries(withInherited(shape, options)).filter(([name]) => !OF_LOADERS.includes(name))
+  return withDefaults(checkOptions(shape, Object.fromEntries(ours), ''))
 }
 
 export function standaloneSettings(options: CreateCacheOptions): Settings & { readonly logger?: Logger } {

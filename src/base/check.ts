@@ -27,14 +27,27 @@ export function checkOptions<Shape extends Record<string, Check<unknown>>>(
     throw invalid(path || 'options', 'an object', options)
   }
   const checked: Record<string, unknown> = {}
-  for (const option of Object.keys(options)) {
+  const given = withInherited(shape, options)
+  for (const option of Object.keys(given)) {
     const name = path ? `${path}.${option}` : option
     const check = Object.hasOwn(shape, option) ? shape[option] : undefined
     if (!check) throw new InvalidOption(name, `it is unknown; the options are ${Object.keys(shape).join(', ')}`)
-    const value = (options as Record<string, unknown>)[option]
+    const value = given[option]
     if (value !== undefined) checked[option] = check(value, name)
   }
   return checked as Checked<Shape>
+}
+
+/** `options`, with those of `shape` that it inherits as its own. A class's `user()` must not be passed over in silence. */
+export function withInherited(shape: object, options: object): Record<string, unknown> {
+  if (Object.getPrototypeOf(options) === Object.prototype) return options as Record<string, unknown>
+  const all: Record<string, unknown> = { ...options }
+  for (const option of Object.keys(shape)) {
+    if (Object.hasOwn(all, option) || !(option in options) || option in Object.prototype) continue
+    const value: unknown = Reflect.get(options, option)
+    all[option] = typeof value === 'function' ? value.bind(options) : value
+  }
+  return all
 }
 
 export function when<T>(takes: string, accepts: (value: unknown) => boolean): Check<T> {

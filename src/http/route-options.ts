@@ -1,5 +1,15 @@
 import type { FastifyRequest } from 'fastify'
-import { type Checked, callback, checkOptions, flag, headerName, invalid, listOf, when } from '../base/check'
+import {
+  type Checked,
+  callback,
+  checkOptions,
+  flag,
+  headerName,
+  invalid,
+  listOf,
+  when,
+  withInherited,
+} from '../base/check'
 import { type Duration, duration } from '../base/duration'
 import { InvalidOption } from '../base/errors'
 import type { Key } from '../base/key'
@@ -100,6 +110,13 @@ export function checkRouteOptions(options: unknown, name: string, defaults: Poli
   const [option, reason] = conflictIn(settings) ?? []
   if (reason) throw new InvalidOption(`${name}.${option}`, reason)
   return settings
+}
+
+/** Deep enough for the lists in them. Anything but an object is left for `checkRouteOptions` to judge. */
+export function copyOfOptions(options: unknown): unknown {
+  if (typeof options !== 'object' || options === null) return options
+  const entries = Object.entries(withInherited(routeShape, options))
+  return Object.fromEntries(entries.map(([name, each]) => [name, Array.isArray(each) ? [...each] : each]))
 }
 
 function conflictIn(settings: RouteSettings): [option: keyof RouteSettings, reason: string] | undefined {

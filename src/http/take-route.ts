@@ -3,6 +3,7 @@ import { type CachedRoute, cachedRoute, type RouteServices } from './cached-rout
 import { getRouteOf } from './fastify/automatic-head'
 import { afterOnRoute } from './fastify/internals'
 import { varyOnSend } from './response/route-vary'
+import { copyOfOptions } from './route-options'
 import { wrapHandler } from './wrap-handler'
 
 /** Marks the config of a route that the plugin has seen. */
@@ -26,7 +27,7 @@ export function awaitsCaching(config: object = {}): boolean {
 export function takeRoute(scope: FastifyInstance, options: RouteOptions, services: RouteServices): Rebind {
   const config = cacheIn(options.config)
   // A copy: the automatic HEAD route, and perhaps other routes, are declared with the same object.
-  options.config = Object.assign({ [SEEN]: true }, options.config, { cache: copied(config) })
+  options.config = Object.assign({ [SEEN]: true }, options.config, { cache: copyOfOptions(config) })
   if (taken.has(options)) return () => {}
   taken.add(options)
 
@@ -47,12 +48,6 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
 
 function cacheIn(config: object | undefined): unknown {
   return Reflect.get(Object(config), 'cache')
-}
-
-/** Deep enough for the lists in it. Anything but an object is left for the check of the options to judge. */
-function copied(cache: unknown): unknown {
-  if (typeof cache !== 'object' || cache === null) return cache
-  return Object.fromEntries(Object.entries(cache).map(([name, each]) => [name, Array.isArray(each) ? [...each] : each]))
 }
 
 function addVaryHook(options: RouteOptions, route: CachedRoute): void {

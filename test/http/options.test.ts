@@ -110,3 +110,24 @@ test('a route declared before the plugin has loaded gets a warning at start-up',
   await app.ready()
   expect(app.warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_MISSED_ROUTE .*\/early.*await/)])
 })
+
+test("options may be a class's instance, for a route, the plugin and a value", async () => {
+  class PerAddress {
+    #prefix = 'address '
+    ttl = 60
+    user({ ip }) {
+      return this.#prefix + ip
+    }
+  }
+  const app = bareApp()
+  await app.register(dogpile, Object.create({ servers: 'memory', credentialHeaders: ['x-token'] }))
+  app.get('/', { config: { cache: new PerAddress() } }, async ({ ip }) => ip)
+  app.get('/token', { config: { cache: { ttl: 60 } } }, async ({ headers }) => headers['x-token'])
+  for (const who of ['127.0.0.2', '127.0.0.3']) {
+    expect((await app.inject({ url: '/', remoteAddress: who })).body).toBe(who)
+    expect((await app.inject({ url: '/token', headers: { 'x-token': who } })).body).toBe(who)
+  }
+  await app.smartGet('k', Object.create({ tags: ['t'] }), () => 'old')
+  await app.smartCache.invalidateTags('t')
+  expect(await app.smartCache.peek('k')).toBeUndefined()
+})
