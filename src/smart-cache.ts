@@ -1,7 +1,7 @@
 import { callback, checkOptions, flag, invalid, listOf, text } from './base/check'
 import type { Duration } from './base/duration'
 import { canonicalKey, type Key } from './base/key'
-import { pathGroup } from './base/path-group'
+import { groupsToPurge } from './base/path-group'
 import { shortened, type WarnOnce } from './base/warn'
 import type { Cache } from './cache/cache'
 import { type CacheEvents, type CacheStats, statsOf } from './cache/events'
@@ -77,7 +77,7 @@ export function smartCacheOf(
     },
     async purge(path, options) {
       const soft = isSoft(options)
-      const groups = [pathGroup(path)]
+      const groups = groupsToPurge(path)
       if (PATTERN.test(path)) warnOfPattern(warnings, shortened(path))
       await cache.invalidate({ groups, soft })
       events.invalidation.emit({ kind: 'purge', soft, path })

@@ -7,6 +7,11 @@ export function pathGroup(path: unknown): string {
   return `path ${foldedPath(path)}`
 }
 
+/** The groups that a caller of `purge` may mean. A `?` or `#` may be from a decoded parameter, as in `/tags/c#`. */
+export function groupsToPurge(path: string): string[] {
+  return [...new Set([pathGroup(path), pathGroup(path.replace(/[?#]/g, encodeURIComponent))])]
+}
+
 /** Nothing in such a path needs folding. */
 const PLAIN_PATH = /^(\/[a-z\d_.~-]+)+$/
 

@@ -294,3 +294,11 @@ test.each(['the tenant', 'the+tenant', '%74he%20ten%61nt'])(
     expect([await route.body('/?x=1'), await route.body('/?x=the+tenant'), route.runs]).toEqual(['nobody', 'nobody', 3])
   },
 )
+
+test.each(['café 1', 'a;b', '100%', 'c#', 'why?'])('purge takes a path with the decoded parameter %j', async (tag) => {
+  const route = await oneRoute()
+  const url = `/tags/${encodeURIComponent(tag)}`
+  await route.get(url)
+  await route.app.smartCache.purge(`/tags/${tag}`)
+  expect(await route.body(url)).toBe('run 2')
+})
