@@ -342,3 +342,17 @@ test('a response that is invalidated while the handler runs is not stored', asyn
   await route.over()
   expect((await route.ask()).body).toBe('newest')
 })
+
+test("a tag that is added through a hook's helper is on the response that is made in the background", async () => {
+  const onRequest = async (request, reply) => {
+    request.tag = (tag) => reply.cacheTags(tag)
+  }
+  const route = await oneRoute({ background: true }, (request, _reply, run) => request.tag('t') && `run ${run}`, {
+    onRequest,
+  })
+  await route.get()
+  await route.makeStale()
+  await until(async () => (await route.body()) === 'run 2')
+  await route.app.smartCache.invalidateTags('t')
+  expect(await route.body()).toBe('run 3')
+})

@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http'
 import type { FastifyReply } from 'fastify'
 import { copyOf } from '../fastify/internals'
-import { cacheTags, tagsOf } from '../reply-tags'
+import { shareTags } from '../reply-tags'
 
 /** Deep enough for a list in the headers, and for a plugin's collection in its own state. */
 const DEPTH = 2
@@ -17,7 +17,8 @@ export function twinOf(reply: FastifyReply, raw: ServerResponse): FastifyReply {
   // The not-found handler would run the `preHandler` hooks again, for a page that is never stored.
   const notFound = (): FastifyReply => twin.code(404).send()
   twin.callNotFound = notFound
-  return cacheTags.apply(twin, [...tagsOf(reply)])
+  shareTags(reply, twin)
+  return twin
 }
 
 /** Replaces the plain containers in `holder` by copies. */
