@@ -145,3 +145,8 @@ test('a HEAD request is itself again in the not-found handler', async () => {
   const route = await oneRoute({}, (_request, reply) => reply.callNotFound(), { setup })
   expect((await route.get('/', {}, 'HEAD')).headers['x-method']).toBe('HEAD')
 })
+
+test('a handler may send through, and await, an object that inherits from its reply', async () => {
+  const route = await oneRoute({}, (_request, reply, run) => Object.create(reply).send(`run ${run}`))
+  expect([await route.body(), await route.body()]).toEqual(['run 1', 'run 1'])
+})

@@ -60,3 +60,29 @@ describe.each(MODES)("with %s, the route's Vary", (_mode, mode, allow) => {
     expect([waiter.statusCode, namesOf(waiter)]).toEqual([503, OURS])
   })
 })
+
+describe.each([
+  ['a flat list', ['set-cookie', 'a=1', 'Vary', 'plan', 'Set-Cookie', 'b=2']],
+  [
+    'pairs',
+    [
+      ['set-cookie', 'a=1'],
+      ['vary', 'plan'],
+      ['set-cookie', 'b=2'],
+    ],
+  ],
+  ['an object', { 'Set-Cookie': ['a=1', 'b=2'], Vary: 'plan' }],
+])('writeHead with %s', (_, given) => {
+  test.each([
+    ['a miss', {}],
+    ['a bypass', { authorization: 'ann' }],
+  ])("keeps every header on %s, and gains the route's Vary", async (_way, headers) => {
+    const answer = (_request, reply) => void reply.hijack().raw.writeHead(200, 'Fine', given).end('own')
+    const route = await oneRoute({ vary: ['accept-language'] }, answer)
+    const response = await ask(await listen(route.app), '/', { headers })
+    expect([response.headers['set-cookie'], namesOf(response)]).toEqual([
+      ['a=1', 'b=2'],
+      ['accept-language', 'plan'],
+    ])
+  })
+})

@@ -78,14 +78,19 @@ export class Draft {
       payload = renew(reply, this.before, validated, answered)
       this.renewedTags = validated.terms.tags
     }
+    this.takeHead()
+    return payload
+  }
+
+  /** Notes the status and the headers as they are now. */
+  takeHead(): void {
+    const { reply } = this
     // RFC 9110 §6.6.1: a stored response keeps the time at which it arrived.
     if (this.route.followsHeaders && !reply.hasHeader('date')) reply.header('date', new Date().toUTCString())
     this.status = reply.statusCode
     this.headers = snapshot(reply)
-    this.showHooksControl?.()
     const { settings, warnings, url } = this.route
     if (settings.shared && (this.status === 401 || this.status === 403)) warnings.give('ACCESS_IN_HANDLER', url)
-    return payload
   }
 
   /** Whether this failure is meant to be stored, by `statuses` or by its own headers, and no old response can do better. */

@@ -5,8 +5,8 @@ import type { HeldReply } from './held-reply'
 export interface Exits {
   /** The response leaves by a way that can't be stored. Resolves once the cache knows. */
   escaped(way: string, status?: number): Promise<unknown>
-  /** The last moment to add a header. */
-  writingHeaders(): void
+  /** The last moment to add a header. It may change the arguments of `writeHead`. */
+  writingHeaders(values: unknown[]): void
   /** By Fastify, or by a handler that goes around it. */
   headersWritten(): void
   /** The client has left, and there is no telling whether the handler will still answer. */
@@ -28,7 +28,7 @@ export function watchExits(reply: FastifyReply, held: HeldReply, patience: numbe
     raw,
     'writeHead',
     () => exits.headersWritten(),
-    () => exits.writingHeaders(),
+    (values) => exits.writingHeaders(values),
   )
   const { writeHead } = raw
 
@@ -56,11 +56,11 @@ function after<Name extends string>(
   target: Record<Name, unknown>,
   name: Name,
   notice: () => unknown,
-  prepare?: () => void,
+  prepare?: (values: unknown[]) => void,
 ): void {
   const method = target[name] as (...values: unknown[]) => unknown
   function watched(this: unknown, ...values: unknown[]): unknown {
-    prepare?.()
+    prepare?.(values)
     const result = method.apply(this, values)
     notice()
     return result

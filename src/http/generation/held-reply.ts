@@ -38,7 +38,8 @@ export class HeldReply {
   private static readonly SENT: PropertyDescriptor = {
     configurable: true,
     get(this: Holding): boolean {
-      return this[HOLDER].held || Reflect.get(Object.getPrototypeOf(this), 'sent', this)
+      const { held, reply } = this[HOLDER]
+      return held || Reflect.get(Object.getPrototypeOf(reply), 'sent', this)
     },
   }
   private static readonly THEN: PropertyDescriptor = {
@@ -50,7 +51,7 @@ export class HeldReply {
       const { held } = holder
       holder.held = false
       holder.detached = true
-      Object.getPrototypeOf(this).then.apply(this, callbacks)
+      Object.getPrototypeOf(holder.reply).then.apply(this, callbacks)
       holder.held = held
     },
   }

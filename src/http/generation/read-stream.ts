@@ -1,6 +1,7 @@
 import { pipeline, type Readable, Transform } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { CachedRoute } from '../cached-route'
+import { type Fields, fieldText } from '../protocol/fields'
 import { clientLeft, onHandlerTimeout } from './held-reply'
 import { discard } from './payload'
 import { FREE_BYTES, type StreamRoom } from './stream-room'
@@ -36,6 +37,7 @@ export async function readStream(source: Readable, reply: FastifyReply, bounds: 
   const { declared, room } = bounds
   const isInDoubt = (): boolean => Number.isNaN(declared) && clientLeft(reply)
   const stopIfInDoubt = (): void => void (isInDoubt() && discard(source))
+  const rawHeaders = { ...reply.raw.getHeaders() }
   const collected = collect(source, bounds)
   const timer = onHandlerTimeout(reply, (error) => source.destroy?.(error))
   reply.raw.once('close', stopIfInDoubt)
@@ -51,12 +53,20 @@ export async function readStream(source: Readable, reply: FastifyReply, bounds: 
     if (!isInDoubt()) throw error
   } finally {
     clearTimeout(timer)
+    adoptRawChanges(reply, rawHeaders)
     reply.raw.off('close', stopIfInDoubt)
     // What has been read stays in memory for as long as its client takes.
     if (clientLeft(reply) || reply.raw.writableEnded) room.free()
     else reply.raw.once('close', () => room.free())
   }
   return Buffer.alloc(0)
+}
+
+/** Fastify would have handed its headers to Node before the stream began, so what that sets on `reply.raw` wins. */
+function adoptRawChanges(reply: FastifyReply, before: Fields): void {
+  for (const [name, value] of Object.entries(reply.raw.getHeaders())) {
+    if (fieldText(value) !== fieldText(before[name])) reply.header(name, value)
+  }
 }
 
 function collect(source: Readable, { limit, signal, room, onLength }: Bounds): Promise<Buffer | Readable> {

@@ -9,7 +9,7 @@ import type { Fields } from '../protocol/fields'
 import { applyChanges, restoreHeaders } from '../response/header-changes'
 import { asAskedFor } from '../response/not-modified'
 import { replay } from '../response/replay'
-import { varyOnRaw } from '../response/route-vary'
+import { varyOnWriteHead } from '../response/route-vary'
 import { isStill, setCacheControl } from '../response/stated-lifetime'
 import type { Replayable, StoredResponse } from '../response/stored-response'
 import { Disguise } from './disguise'
@@ -116,9 +116,9 @@ export class Recording implements Tap, Exits {
     return hasFailed(status, thrown) ? this.fail(status) : this.withhold(way)
   }
 
-  writingHeaders(): void {
+  writingHeaders(values: unknown[]): void {
     this.draft.showHooksControl?.()
-    if (!this.held.begun) varyOnRaw(this.reply, this.route.addedVary)
+    if (!this.held.begun) varyOnWriteHead(this.reply, this.route.addedVary, values)
   }
 
   headersWritten(): void {
@@ -144,18 +144,17 @@ export class Recording implements Tap, Exits {
     let payload: unknown
     try {
       payload = draft.take(unwrap(reply, original))
-      const { statusCode } = reply
-      if (hasFailed(statusCode, thrown) && (thrown || !draft.isStorableFailure())) {
-        return await this.standIn(statusCode, payload)
-      }
-      // What an error handler makes of an error is a page only if it is an error page.
-      const refusal = thrown && statusCode < 400 ? 'error' : draft.earlyRefusal(isStream(payload))
-      if (refusal) return await this.passOn(refusal, payload)
-      if (isStream(payload)) {
+      let diverted = this.divert(payload)
+      if (!diverted && isStream(payload)) {
         this.room = new StreamRoom(route.cache.maxValueBytes)
         const bounds = { declared: draft.declaredLength(), signal: this.generation.signal, room: this.room }
         payload = await readStream(payload, reply, { ...bounds, ...lengthBounds(route, this.place.key) })
+        // Node writes a stream's head with its first chunk, so the stream itself may yet have made it a 500, or private.
+        draft.takeHead()
+        diverted = this.divert(payload)
       }
+      draft.showHooksControl?.()
+      if (diverted) return await diverted()
     } catch (error) {
       // The stream broke. The error handler must not inherit the headers of the page that it was to be.
       restoreHeaders(reply, draft.before)
@@ -174,6 +173,17 @@ export class Recording implements Tap, Exits {
     if (draft.omitted) applyChanges(reply, draft.omitted)
     // Awaited even if it is no promise: a handler that sent through an async helper may add a header as that returns.
     return (await replayed) ?? payload
+  }
+
+  /** What to do instead, if the status and the headers rule out storing the response. */
+  private divert(payload: unknown): (() => Promise<unknown>) | undefined {
+    const { draft, thrown } = this
+    const { statusCode } = this.reply
+    if (hasFailed(statusCode, thrown) && (thrown || !draft.isStorableFailure()))
+      return () => this.standIn(statusCode, payload)
+    // What an error handler makes of an error is a page only if it is an error page.
+    const refusal = thrown && statusCode < 400 ? 'error' : draft.earlyRefusal(isStream(payload))
+    return refusal ? () => this.passOn(refusal, payload) : undefined
   }
 
   private async store(response: Replayable, written?: Fields): Promise<void> {

@@ -57,10 +57,9 @@ function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, c
   return whole
 }
 
-function asBytes(route: CachedRoute, reply: FastifyReply, { headers }: Replayable, bytes: Buffer): Payload {
-  const hasType = headers['content-type'] !== undefined
-  if (bytes.length === 0 && (route.headOnly || !hasType)) return undefined
-  if (hasType) return bytes
+function asBytes(route: CachedRoute, reply: FastifyReply, { hasUsualType }: Replayable, bytes: Buffer): Payload {
+  if (bytes.length === 0 && (route.headOnly || !hasUsualType)) return undefined
+  if (hasUsualType) return bytes
   // Fastify gives a Buffer a Content-Type, and a stream none.
   reply.header('content-length', `${bytes.length}`)
   return Readable.from([bytes], { objectMode: false })

@@ -14,7 +14,7 @@ const showText = firstOnSend((_request, _reply, payload, done) => done(null, tex
 export function forSend(reply: FastifyReply, response: Replayable, payload: unknown): unknown {
   if (payload instanceof Promise) return payload.then((settled) => forSend(reply, response, settled))
   if (typeof payload !== 'string') return payload
-  const substitute = response.headers['content-type'] === undefined ? Readable.from([]) : response.body.bytes
+  const substitute = response.hasUsualType ? response.body.bytes : Readable.from([])
   texts.set(substitute, payload)
   showText(reply.request)
   return substitute

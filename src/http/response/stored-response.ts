@@ -59,6 +59,12 @@ export class Replayable {
     this.upstreamStatus = fieldText(this.headers['cache-status'])
   }
 
+  /** Whether Fastify leaves its Content-Type alone for a Buffer. It replaces one that is missing or malformed. */
+  get hasUsualType(): boolean {
+    const type = this.headers['content-type']
+    return typeof type === 'string' && type.includes('/')
+  }
+
   /** One byte of version, four of length, that much JSON, and the body. */
   serialize(terms: Terms): Buffer {
     const json = JSON.stringify({ head: this.head, terms })
