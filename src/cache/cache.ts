@@ -181,7 +181,7 @@ export class Cache {
     const { link, changes } = copy.place.server
     const needsCheck = !link.isDown && !copy.isTrusted(now, copies.ttl)
     const needsRead = needsCheck && !copy.wasReadLately(now)
-    if (needsRead || !copy.isFresh(now, eagerness) || copy.standing() !== 'valid')
+    if (needsRead || !copy.isFresh(now, eagerness) || copy.standingByNews() !== 'valid')
       return this.resolve(job, eagerness, outer)
     if (!needsCheck) {
       const result = this.hit(job, copy)
@@ -190,7 +190,8 @@ export class Cache {
     const { staleAt } = copy
     return changes.check().then((isRead) => {
       // A soft invalidation is heard of; another caller reads the head; that leaves the copy valid, but no longer fresh.
-      if (!isRead || copy.standing() !== 'valid' || copy.staleAt < staleAt) return this.resolve(job, eagerness, outer)
+      if (!isRead || copy.standingByNews() !== 'valid' || copy.staleAt < staleAt)
+        return this.resolve(job, eagerness, outer)
       if (copies.ttl > 0) copy.noteChecked(now)
       return this.hit(job, copy)
     })

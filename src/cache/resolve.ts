@@ -43,6 +43,7 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
       // The outcome is empty if the key may have been invalidated before this caller came. It then reads again.
       const outcome = await caller.wait().forFlight(flight)
       if (outcome.failure) return await recover(parts, caller, outcome.failure, false)
+      // Nor has it a share in a value that is for other callers, such as another variant.
       const share = caller.shareOf(outcome)
       if (share) return caller.serveFresh(share)
     }

@@ -144,18 +144,20 @@ export class Reader {
   }
 
   private byTheNews<T>(copy: Copy<T> | undefined, { server }: Place): Copy<T> | undefined {
-    const standing = copy?.place.server === server ? copy.standing() : 'void'
+    const standing = copy?.place.server === server ? copy.standingByNews() : 'void'
     if (standing === 'stale') copy?.expireBy(this.context.runtime.now())
     return standing === 'void' ? undefined : copy
   }
 }
 
 /**
+ * Reads again once a missing change log has been started, as on an empty server.
+ *
  * A full server has no change log, and we keep a value or an error that it refused; it gains room, takes an invalidation,
  * and restarts; we again find no log, so nothing seems changed. A new log is a gap, and voids what we kept: so wait for it.
  */
 async function readOnceLogIsStarted(place: Place, tags: TagSet): Promise<Snapshot> {
-  await place.server.changes.mended()
+  await place.server.changes.whenStarted()
   const snapshot = Snapshot.read(place, tags.ids)
   await snapshot.answered
   return snapshot
@@ -163,7 +165,7 @@ async function readOnceLogIsStarted(place: Place, tags: TagSet): Promise<Snapsho
 
 /** An unshared value beats an older one in the store, unless a soft invalidation concerns it alone. */
 function isBetter(unshared: Copy, { times }: StoredHead, isHeadFresh: boolean): boolean {
-  return unshared.createdAt >= (times?.createdAt ?? 0) && !(isHeadFresh && unshared.standing() === 'stale')
+  return unshared.createdAt >= (times?.createdAt ?? 0) && !(isHeadFresh && unshared.standingByNews() === 'stale')
 }
 
 function viewOf<T>(

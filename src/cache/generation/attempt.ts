@@ -224,7 +224,10 @@ export class Attempt<T> {
     return keeper.keep(run, made, fence ? await this.track(fence.write(run, made.entry)) : 'unshared')
   }
 
-  /** Once its head is replaced or gone, a lock guards nothing. Else waiters who read again must find it let go. */
+  /**
+   * A fails and wakes its waiters; one claims before the release has landed, and waits for nobody. So await that. But a lock
+   * whose head is replaced or gone guards nothing.
+   */
   private unlock(fence: Fence | undefined, as: 'free' | 'cooling'): Promise<void> | undefined {
     if (!fence || fence.headIs === 'there') return this.lock?.release(as)
     this.lock?.discard()

@@ -43,6 +43,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   let standsForRead: Operation | undefined
   if (expected) writes.push(prolong(place, expected, policy))
   else {
+    // A and B both find no head. Each invents an id, and so wins a lock of its own: this write decides between them.
     // It carries the job's tags, so that invalidating one makes later callers start a generation of their own.
     const { head, bytes } = encodeHead(place.name, placeholder(wanted.headId, proposed))
     // An `add`, or a `cas` over a void head.
@@ -65,6 +66,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   await second.answered
   checkAll(writes)
   if (lock && !locking?.result && second.stillHolds(expected)) {
+    // There is a lock. One more trip shows whether it is held, or was let go and can be taken.
     const state = await lock.takeOver(wanted.respectsCooling)
     if (state !== 'won') return state
     second = Snapshot.read(place, tagIds)
@@ -72,6 +74,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   }
   const head = second.stillHolds(expected)
   if (!head) {
+    // Another's placeholder or value came first, or an invalidation. The next read finds which.
     lock?.discard()
     if (wanted.head) restoreExpiry(place, second.head(expected))
     return 'changed'

@@ -11,8 +11,8 @@ import type { Place, Server } from '../servers'
 import { withoutValue } from './new-entry'
 import type { Run } from './run'
 
-/** What the store held as a generation began. */
-interface Beginning {
+/** What the claim saw, as a generation began. */
+interface Claimed {
   readonly snapshot: Snapshot
   readonly head: StoredHead
   readonly versions: TagVersions
@@ -65,11 +65,11 @@ export class Fence {
   constructor(
     private readonly context: Context,
     private readonly place: Place,
-    private readonly beginning: Beginning,
+    private readonly claimed: Claimed,
   ) {
     this.server = place.server
-    this.head = beginning.head
-    this.item = beginning.snapshot.item as Item
+    this.head = claimed.head
+    this.item = claimed.snapshot.item as Item
   }
 
   /** What `write` has made or found of `head`. */
@@ -125,7 +125,7 @@ export class Fence {
   private async replace(wanted: Head, body: Buffer | undefined, write: Write): Promise<Written> {
     const { name, mark } = this.place
     const { link, tags, changes } = this.server
-    const { snapshot, started } = this.beginning
+    const { snapshot, started } = this.claimed
     const { tagIds, entry, sentAt } = write
     const replacesFresh = this.isFreshElsewhere(write.run)
     // A reads the head; the server restarts; B's new head happens to get the same cas. A's write must not replace it.
@@ -154,7 +154,7 @@ export class Fence {
 
   /** The versions that the claim saw. Undefined if the generation has come to depend on more. */
   private fencedVersions({ run, tagIds }: Write): TagVersions | undefined {
-    const { versions } = this.beginning
+    const { versions } = this.claimed
     const isSame = tagIds.length === versions.length && versions.every((tag, index) => tag[0] === tagIds[index])
     const inheritsTags = run.inputs?.areStorable === true
     return isSame && !inheritsTags ? versions : undefined
@@ -163,14 +163,14 @@ export class Fence {
   /** A tag that came later has no version from the beginning, so the journal has to speak for it. Undefined if one is void. */
   private async versionsByJournal({ run, tagIds, entry }: Write): Promise<TagVersions | undefined> {
     const { tags, journal, pending } = this.server
-    const versions = new Map(this.beginning.versions)
+    const versions = new Map(this.claimed.versions)
     const added = tagIds.filter((tagId) => !versions.has(tagId))
     const inherited = run.inputs?.areStorable ? [...run.inputs.tagIds] : []
     if (added.length + inherited.length > 0) {
       for (const [tagId, version] of await tags.versionsOf(added, entry.life)) versions.set(tagId, version)
       const standing = worseOf(
         await pending.standingOf(inherited),
-        await journal.standingSince(this.beginning.lastLine, new Set([...added, ...inherited])),
+        await journal.standingSince(this.claimed.lastLine, new Set([...added, ...inherited])),
       )
       if (standing === 'void') return undefined
       this.isSoftened ||= standing === 'stale'
@@ -184,7 +184,7 @@ export class Fence {
   }
 
   private withRestarted(head: Head, tagId: string, life: number): Head {
-    const seen = this.beginning.snapshot.tags.of(tagId, 0)?.result
+    const seen = this.claimed.snapshot.tags.of(tagId, 0)?.result
     const { version } = this.server.tags.start(tagId, seen, life)
     this.restarted = head.tags.map((tag) => (tag[0] === tagId ? [tagId, version] : tag))
     return { ...head, tags: this.restarted }

@@ -89,7 +89,7 @@ export class Keeper {
       else this.copies.drop(place.key)
     }
     // Asked as late as can be: it may be the waiter's own read that brings the news.
-    const isGoodFor = (arrival: Tick): boolean => arrival < began || run.standing() === 'valid'
+    const isGoodFor = (arrival: Tick): boolean => arrival < began || run.standingByNews() === 'valid'
     return { copy, began, isGoodFor, isStored: kind === 'stored' && isKept }
   }
 

@@ -41,7 +41,7 @@ interface LockTerms {
   onError(error: unknown): void
 }
 
-/** The right to replace one head. An invalidation makes a new head, and so frees callers from a doomed generation. */
+/** The right to replace one head. A generates; the key is deleted; B writes a head with a new id, and need not wait for A. */
 export class Lock {
   private readonly owner: string
   /** Once a write has been sent, even one that failed. */

@@ -68,12 +68,12 @@ export class Run<T> implements Generation<T>, OwnGeneration {
   }
 
   /** By what this process has heard since it began. That has to do where the store can't judge. */
-  standing(): Standing {
+  standingByNews(): Standing {
     return this.place.standingOf(this.allTags, this.began)
   }
 
   isInvalidated(): boolean {
-    return this.standing() === 'void'
+    return this.standingByNews() === 'void'
   }
 
   private async generateInside(nesting: Nesting, slotOwner: object | undefined): Promise<Product | undefined> {

@@ -66,7 +66,7 @@ export class ChangeLog {
   }
 
   /** Resolves once the try at starting a log that was found missing has ended. */
-  async mended(): Promise<void> {
+  async whenStarted(): Promise<void> {
     await this.mending
   }
 

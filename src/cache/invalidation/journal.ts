@@ -13,8 +13,8 @@ const PAUSES = [5, 20, 75]
 const NEW_PAGE = Buffer.from('\n')
 
 /**
- * Every invalidation of tags on one server, numbered, for ten minutes. A generator reads a row; the row's tag is
- * invalidated; the generator adds that tag. Its version now looks fine, and only the journal shows what happened.
+ * The invalidations on one server of tags that a generator could add, numbered, for ten minutes. A generator reads a row;
+ * the row's tag is invalidated; the generator adds that tag. Its version now looks fine: only the journal shows what happened.
  */
 export class Journal {
   constructor(
@@ -37,8 +37,8 @@ export class Journal {
   }
 
   /**
-   * A tag is deleted; a generation starts it anew, and finds no new line; only then is the number drawn. So draw it
-   * first. Undefined if nothing is counting, which no generation will then rely on.
+   * Comes before the tag changes. Else a generator reads a row; its tag is deleted; the generator adds the tag, finds no new
+   * number, and stores the old row. Undefined if the counter is missing: a generation that added tags then stores nothing.
    */
   drawNumber(): Operation<bigint | undefined> {
     return this.link.insist.increment(this.names.sequence)

@@ -91,8 +91,8 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
     return now < this.freshUntil + (this.times.staleIfError ?? policy.staleIfError)
   }
 
-  /** By what this process has heard since it was last known to be valid. */
-  standing(): Standing {
+  /** Since it was last known to be valid. Where its head can be read, `void` only calls for that. */
+  standingByNews(): Standing {
     return this.place.standingOf(this.tags, this.validTick)
   }
 
