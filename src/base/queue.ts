@@ -20,13 +20,17 @@ export class Queue<T> {
     if (this.length === 0) return undefined
     const item = this.#items[this.#head]
     this.#items[this.#head++] = undefined
-    if (this.#head >= 1024 && this.#head >= this.length) this.#replace(this.#rest())
+    if (this.#head >= 1024 && this.#head >= this.length) this.#replace(this.all())
     return item
   }
 
   /** Puts `items` ahead of all others, in their order. */
   unshift(items: T[]): void {
-    this.#replace(items.concat(this.#rest()))
+    this.#replace(items.concat(this.all()))
+  }
+
+  all(): T[] {
+    return this.#items.slice(this.#head) as T[]
   }
 
   some(matches: (item: T) => boolean): boolean {
@@ -34,7 +38,7 @@ export class Queue<T> {
   }
 
   filter(matches: (item: T) => boolean): T[] {
-    return this.#rest().filter(matches)
+    return this.all().filter(matches)
   }
 
   /** Takes out the items that match, by default all of them. */
@@ -42,10 +46,6 @@ export class Queue<T> {
     const removed = this.filter(matches)
     if (removed.length > 0) this.#replace(this.filter((item) => !matches(item)))
     return removed
-  }
-
-  #rest(): T[] {
-    return this.#items.slice(this.#head) as T[]
   }
 
   #replace(items: T[]): void {

@@ -16,6 +16,8 @@ interface PoolOwner {
   watch(): number
   /** What `acquire` gives, or `load`, may have changed. */
   onChange(): void
+  /** The commands that wait have lost so many milliseconds to a round trip of the pool's own. */
+  onHeldUp(milliseconds: number): void
   /** `hadAnswered`: the connection used to work. */
   onLost(error: MemcachedError, unanswered: Command[], hadAnswered: boolean): void
 }
@@ -122,6 +124,7 @@ export class Pool {
       onOpen: () => {
         this.openings++
       },
+      onGreeted: (took) => this.#owner.onHeldUp(took),
       onChange: () => {
         if (member.isTrial) {
           this.protocol ??= 'binary'

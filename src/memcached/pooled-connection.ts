@@ -21,6 +21,8 @@ export function emptyTally(): Tally {
 
 interface Events {
   onOpen(): void
+  /** Finding the protocol took so many milliseconds. */
+  onGreeted(took: number): void
   onChange(): void
   onClose(error: MemcachedError, unanswered: Command[]): void
 }
@@ -93,7 +95,9 @@ export class PooledConnection {
       // No command goes first: a server of the text protocol would take the lines of its value for commands.
       if (this.isTrial && !login && this.state === 'opening') {
         this.#waitsFor = 'greeting'
+        const began = real.uptime()
         await this.connection.greet()
+        if (this.state === 'opening') this.#events.onGreeted(real.uptime() - began)
       }
       this.#waitsFor = 'hook'
       if (this.state === 'opening') await pool.afterConnect?.(this.#info)

@@ -29,6 +29,9 @@ export class Server {
     this.pool = new Pool(endpoint, settings, tally, {
       watch: () => clock.watch(this.#watch),
       onChange: () => this.#onChange(),
+      onHeldUp: (milliseconds) => {
+        for (const command of this.#queue.all()) command.deadline += milliseconds
+      },
       onLost: (error, unanswered, hadAnswered) => this.#onLost(error, unanswered, hadAnswered),
     })
   }

@@ -94,3 +94,8 @@ test('the commands of one turn go out in one write', async () => {
   await first
   expect(chunks).toEqual(['gets warm\r\n', 'gets a\r\ngets b\r\n', 'gets c\r\n'])
 })
+
+test('finding the protocol takes no time from the first command', async () => {
+  const far = await tap(await ownMemcached(), (bytes, socket) => setTimeout(() => socket.write(bytes), 1200))
+  expect(await clientFor({ servers: far.address, timeout: '2s' }).set('k', 'v')).toBe(true)
+})
