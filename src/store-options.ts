@@ -1,6 +1,6 @@
 import type { Checked } from './base/check'
 import { MemcachedClient, type MemcachedClientOptions, type Servers } from './memcached'
-import { checkClientOptions } from './memcached/options'
+import { checkClientOptions, ownClientOptions } from './memcached/options'
 import { driverFor, type RedisClient } from './store/redis/client'
 
 /** The options that say where entries are kept. */
@@ -23,7 +23,8 @@ export const storeShape = {
 export type Where = Checked<typeof storeShape>
 
 function client(value: unknown, name: string): MemcachedClientOptions | MemcachedClient {
+  if (value instanceof MemcachedClient) return value
   // Even for the in-process store: a mistake should show in development too, where there often is no memcached.
-  if (!(value instanceof MemcachedClient)) checkClientOptions(value, name)
-  return value as MemcachedClientOptions | MemcachedClient
+  checkClientOptions(value, name)
+  return ownClientOptions(value as object)
 }

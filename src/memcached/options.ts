@@ -1,5 +1,5 @@
 import type { ConnectionOptions } from 'node:tls'
-import { type Check, type Checked, checkOptions, invalid, when, wholeNumber } from '../base/check'
+import { type Check, type Checked, checkOptions, invalid, when, wholeNumber, withInherited } from '../base/check'
 import { type Duration, duration, positiveDuration } from '../base/duration'
 import { InvalidOption } from '../base/errors'
 import type { Credentials } from './codec/codec'
@@ -79,6 +79,11 @@ export function checkClientOptions(options: unknown, path: string): Checked<type
   const checked = checkOptions(OPTIONS, options, path)
   credentialsFrom(checked.username, checked.password)
   return checked
+}
+
+/** `options` in a form that can be spread. An inherited `tls` must not be lost on the way to the client. */
+export function ownClientOptions(options: object): MemcachedClientOptions {
+  return withInherited(OPTIONS, options)
 }
 
 export function settingsFrom(options: unknown): Settings {

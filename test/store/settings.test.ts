@@ -4,6 +4,7 @@ import { expectOneGenerationPerKey, serverLog } from '../fleet/support/outages'
 import { ownMemcached, ownMemcacheds, PROTOCOLS } from '../memcached/support/clients'
 import { localServer } from '../memcached/support/local-server'
 import { scratch } from '../support/scratch'
+import { startApp as startPlainApp } from '../support/stores'
 import { until } from '../support/until'
 import { catchWarnings } from '../support/warnings'
 import { afterProbes } from './support/probes'
@@ -87,4 +88,9 @@ test('an outage is no wrong setting: a server that is not there yet, or worked a
   await absent.start()
   await afterProbes(4)
   expect(warnings()).toEqual([])
+})
+
+test('a client whose tls is inherited sends nothing in the clear', async () => {
+  const app = await startPlainApp({ servers: (await ownMemcached()).address, client: Object.create({ tls: true }) })
+  await expect(app.smartCache.client.set('k', 'secret')).rejects.toMatchObject({ code: 'CONNECTION' })
 })
