@@ -37,7 +37,14 @@ export async function getMany(
     return name
   })
   const results = new Map(Array.from(jobs, ([name, job]) => [name, batch.get(name, job)]))
-  return Promise.all(names.map((name) => results.get(name)?.then(values.valueIn)))
+  const answered = new Set<string>()
+  // What is `forCaller` is one object, so a key that is given twice reads its second from the entry.
+  const valueFor = (name: string, result: Result<StoredValue>): unknown => {
+    if (answered.has(name)) return result.entry?.value.read()
+    answered.add(name)
+    return values.valueIn(result)
+  }
+  return Promise.all(names.map((name) => results.get(name)?.then((result) => valueFor(name, result))))
 }
 
 interface Wanted {

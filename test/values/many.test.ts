@@ -15,6 +15,13 @@ onEachStore('smartGetMany', (start) => {
     expect(await app.smartGetMany([], 60, unreachable)).toEqual([])
   })
 
+  test('a key that is given twice gets two objects', async () => {
+    const app = await start()
+    const [first, second] = await app.smartGetMany([7, 7], 60, () => new Map([[7, { price: 100 }]]))
+    first.price = 90
+    expect(second).toEqual({ price: 100 })
+  })
+
   test('a key left out is undefined, and stays so', async () => {
     const app = await start()
     const load = () => new Map([[['user', '1'], 'one']])
