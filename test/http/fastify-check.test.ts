@@ -82,3 +82,14 @@ test('the check passes while timers are fake', async () => {
   await app.register(dogpile, { servers: 'memory' })
   expect(app.hasDecorator('smartGet')).toBe(true)
 })
+
+test("an app's own file called fastify.js is not taken for Fastify", async () => {
+  const folder = mkdtempSync(join(tmpdir(), 'own-fastify-'))
+  onTestFinished(() => rmSync(folder, { recursive: true }))
+  writeFileSync(join(folder, 'symbols.js'), "exports.database = Symbol('database')")
+  writeFileSync(join(folder, 'fastify.js'), "exports.symbols = require('./symbols')")
+  const { symbols } = createRequire(join(folder, 'app.js'))('./fastify.js')
+  const app = appFromCopy().decorate(symbols.database, {})
+  await app.register(dogpile, { servers: 'memory' })
+  expect(await app.smartGet('k', () => 'started')).toBe('started')
+})

@@ -16,7 +16,9 @@ export function factoryOf(app: FastifyInstance): Factory | undefined {
     Object.values(Object(exports)).some((each) => symbols.has(each))
   try {
     for (const [path, loaded] of Object.entries(require.cache ?? {})) {
-      if (/[\\/]fastify\.js$/.test(path) && loaded?.children?.some(exportsThem)) return loaded.exports
+      // An app may have a file of that name too, and symbols of its own.
+      const isFastify = /[\\/]fastify\.js$/.test(path) && loaded?.exports?.fastify === loaded?.exports
+      if (isFastify && loaded?.children?.some(exportsThem)) return loaded.exports
     }
     return require('fastify')
   } catch {
