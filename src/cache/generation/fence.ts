@@ -77,9 +77,17 @@ export class Fence {
     return this.fate
   }
 
-  /** The tags' versions as `write` has left them, if it restarted one. */
-  get versionsSinceRestart(): TagVersions | undefined {
-    return this.restarted
+  /** Whether `write` restarted a tag, and none of its tags has been invalidated since. False if the store can't tell. */
+  async keepsRestartedTags(): Promise<boolean> {
+    const { restarted } = this
+    if (!restarted) return false
+    const reads = this.server.tags.read(restarted.map(([tagId]) => tagId))
+    await reads.answered
+    try {
+      return reads.standingOf(restarted) === 'valid'
+    } catch {
+      return false
+    }
   }
 
   /** Writes what `run` has made. A failure of the store is reported, and not thrown. */

@@ -2,7 +2,6 @@ import type { StoreError } from '../../store/operation'
 import type { Caller } from '../caller'
 import type { Head } from '../entry/head'
 import { versionsTagOf } from '../entry/names'
-import type { Snapshot } from '../entry/snapshot'
 import type { Product } from '../job'
 import type { Parts } from '../parts'
 import { claim } from './claim'
@@ -23,7 +22,7 @@ export async function put<T>(parts: Parts, caller: Caller<T>, product: Product):
   for (let tries = 0; tries < TRIES; tries++) {
     const { place, snapshot, head, copy } = await reader.read(caller)
     // The row is written and set; it is written again and its key deleted; the set tries again, with the older row.
-    if (!snapshot || (lost && !lostToAWrite(lost, snapshot, head))) return false
+    if (!snapshot || (lost && !(await lostToAWrite(lost, head)))) return false
     const headId = head?.id ?? context.runtime.uniqueId()
     const wanted = {
       place,
@@ -50,6 +49,6 @@ export async function put<T>(parts: Parts, caller: Caller<T>, product: Product):
 }
 
 /** And not to an invalidation. A `set` with a version restarts a tag, and so itself voids the head that it lost to. */
-function lostToAWrite({ versionsSinceRestart }: Fence, now: Snapshot, head: Head | undefined): boolean {
-  return head?.kind === 'stored' || (!!versionsSinceRestart && now.tags.standingOf(versionsSinceRestart) === 'valid')
+async function lostToAWrite(fence: Fence, head: Head | undefined): Promise<boolean> {
+  return head?.kind === 'stored' || (await fence.keepsRestartedTags())
 }

@@ -30,3 +30,24 @@ test('a refresh that waits does not take the value of a set, which may be older 
   await clock.run()
   expect(answers).toEqual([1, 2, 3])
 })
+
+test.each([[[]], [['t']]])(
+  'a set with a version and tags %j is stored whenever a generation ends beside it',
+  async (tags) => {
+    const lost = []
+    for (let took = 90; took < 130; took += 0.25) {
+      const { clock, sleep, nodes } = stage({ nodes: 2 })
+      const [setter, other] = nodes.map(({ values }) => values)
+      let found
+      void setter.get('key', { version: 2 }, () => 'old')
+      clock.after(100, () => other.refresh('key', { version: 2 }, () => sleep(took).then(() => 'generated')))
+      clock.after(210, () => setter.set('key', 'set', { version: 2, tags }))
+      clock.after(500, async () => {
+        found = await other.peek('key', { version: 2 })
+      })
+      await clock.run()
+      if (found?.value !== 'set') lost.push([took, found?.value])
+    }
+    expect(lost).toEqual([])
+  },
+)
