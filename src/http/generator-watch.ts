@@ -3,7 +3,7 @@ import type { FastifyReply } from 'fastify'
 import { real } from '../base/runtime'
 import type { Product } from '../cache/job'
 import { hasFailed, hasOwnHeaders, sharedError, statusIn, type Thrown } from './generation/failure'
-import { timedOut } from './generation/held-reply'
+import { clientLeft, timedOut } from './generation/held-reply'
 import { setCacheStatus } from './protocol/cache-status'
 import { snapshot } from './response/header-changes'
 import type { Warnings } from './warnings'
@@ -23,7 +23,7 @@ interface Ending {
  */
 export class GeneratorWatch {
   /** Set if the generator chose the status, or threw a cookie: what it ended with is then for its own request alone. */
-  own: Ending | undefined
+  own: (Ending & { readonly cacheStatus: string }) | undefined
   /** The reply was sent or taken over while the generator ran. */
   hasSent = false
   /** The generator itself, which may run on after it has sent the reply. */
@@ -35,12 +35,14 @@ export class GeneratorWatch {
   private isAnswered = false
   private isOthersTurn = false
   private isRunning = false
-  /** The generator ran on past the turn in which the reply was sent with this status. */
+  /** The generator ran on past the turn in which the reply was sent with this status, and has left the reply alone since. */
   private ranOnAfter: number | undefined
 
   constructor(
     private readonly reply: FastifyReply,
     private readonly warnings: Warnings,
+    /** Whether the value that the request was answered with has given way to an error. */
+    private readonly hasAnswerFailed: () => boolean,
   ) {
     this.status = reply.statusCode
   }
@@ -77,7 +79,9 @@ export class GeneratorWatch {
       if (!thrown && !timedOut(reply)) this.warnings.give('GENERATOR_STATUS', url)
       return this.refuse(ending, this.chosenStatus ?? this.status, `${forwarded}; detail=status`)
     }
-    if (thrown && hasOwnHeaders(thrown)) return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
+    // A failure is shared without its cookie. An answer, such as a 401, may be for that cookie's owner alone.
+    if (thrown && hasOwnHeaders(thrown) && !hasFailed(statusIn(thrown), undefined))
+      return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
     if (thrown) throw thrown.error
     if (!this.isAnswered && !isDeepStrictEqual(before, snapshot(reply))) this.warnings.give('GENERATOR_HEADER', url)
     return ending.product
@@ -94,8 +98,7 @@ export class GeneratorWatch {
     const { reply } = this
     // The status may be an error handler's, which is no reason to drop the old value.
     if (timedOut(reply)) return undefined
-    this.own = ending
-    if (!this.hasSent && !this.isAnswered) setCacheStatus(reply, cacheStatus)
+    this.own = { ...ending, cacheStatus }
     if (!hasFailed(status, undefined)) return { body: undefined, use: 'withhold' }
     throw sharedError(reply, status, ending.thrown)
   }
@@ -107,6 +110,7 @@ export class GeneratorWatch {
       const method = reply[name] as (payload?: unknown) => FastifyReply
       const watched = (payload?: unknown): FastifyReply => {
         const call = (): FastifyReply => method.call(reply, payload)
+        this.ranOnAfter = undefined
         if (!this.isRunning || this.isOthersTurn || this.hasSent) return call()
         if (!this.isAnswered && timedOut(reply)) return this.forOthers(call)
         if (!this.isAnswered) setCacheStatus(reply, `${forwarded}; detail=status`)
@@ -126,13 +130,19 @@ export class GeneratorWatch {
       // An error that is sent has its status only by now.
       if (this.isAnswered || suitsDeadline(reply.statusCode)) this.ranOnAfter = reply.statusCode
     })
-    real.setTimeout(() => reply.sent || onOwnAnswer(), LONGEST_SEND).unref()
+    real.setTimeout(() => reply.raw.writableFinished || clientLeft(reply) || onOwnAnswer(), LONGEST_SEND).unref()
+    // A deadline answers 503. The generator then sets 503 too, which changes nothing that could be seen.
+    const { code } = reply
+    const watchedCode = (status: number): FastifyReply => {
+      this.ranOnAfter = undefined
+      return code.call(reply, status)
+    }
+    Object.assign(reply, { code: watchedCode, status: watchedCode })
   }
 
-  /** The hooks of an old value may send anything in its place. */
   private mayBeSentByOthers(): boolean {
     const { statusCode, sent } = this.reply
-    return this.isAnswered ? !sent : suitsDeadline(statusCode)
+    return this.isAnswered ? !sent && this.hasAnswerFailed() : suitsDeadline(statusCode)
   }
 
   private forOthers(send: () => FastifyReply): FastifyReply {

@@ -7,7 +7,7 @@ import { weakTag } from './digest'
 import { dropHeader, firstOnError, firstOnSend, onSendCount } from './fastify/internals'
 import { answeredElsewhere } from './generation/held-reply'
 import { GeneratorWatch } from './generator-watch'
-import { addCacheStatus, bypassed, describeResult, forwarded, setAge } from './protocol/cache-status'
+import { addCacheStatus, bypassed, describeResult, forwarded, setAge, setCacheStatus } from './protocol/cache-status'
 import { isConditional } from './protocol/conditional'
 import { tagsOf } from './reply-tags'
 import { judgeAfterHooks } from './response/not-modified'
@@ -40,7 +40,7 @@ export function replyCached(
   warnings: Warnings,
 ): (this: FastifyReply, ...parameters: JobArguments) => Promise<unknown> {
   return async function cached(...parameters) {
-    const watch = new GeneratorWatch(this, warnings)
+    const watch = new GeneratorWatch(this, warnings, () => failed.has(this))
     const job = watched(values.job(...parameters), this, watch)
     let result: Result<StoredValue> | undefined
     try {
@@ -61,7 +61,8 @@ export function replyCached(
       return watch.answer(() => this.send(value))
     }
     // What the generator ended with is for this request alone, and no old value stands in.
-    const { thrown, product } = watch.own ?? {}
+    const { thrown, product, cacheStatus } = watch.own ?? {}
+    if (cacheStatus) setCacheStatus(this, cacheStatus)
     if (thrown) throw thrown.error
     return this.send(valueIn(job, product))
   }

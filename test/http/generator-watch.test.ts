@@ -1,8 +1,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { describe, expect, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { stopClock, waiting } from '../support/stores'
 import { gate, until } from '../support/until'
-import { cachingApp, statusOf, times, warned } from './app'
+import { cachingApp, listen, open, statusOf, times, warned } from './app'
 
 const OWN_ANSWERS = {
   'returns reply.code(404).send()': [404, (reply, body) => reply.code(404).send(body)],
@@ -216,3 +216,88 @@ test.each([401, 503])(
     ])
   },
 )
+
+test('a generator that returns the reply holds no lock while its client does not read', async () => {
+  const app = await cachingApp()
+  const big = Buffer.alloc(64 * 1024 * 1024)
+  app.get('/', { onSend: async () => void (await nextTurn()) }, (_request, reply) =>
+    reply.cached('key', 60, () => reply.send(big)),
+  )
+  const client = open(await listen(app), '/')
+  onTestFinished(client.leave)
+  await client.head
+  expect(await app.smartGet('key', { maxWait: '2s' }, () => 'another')).toBe('another')
+})
+
+test('a body that comes with a 503 is not stored, though a deadline has answered 503 too', async () => {
+  const app = await cachingApp()
+  const [started, deadline, source] = [gate(), gate(), gate()]
+  app.addHook('onRequest', async ({ query }, reply) => {
+    if (query.hurried) void deadline.promise.then(() => void reply.code(503).send('try later'))
+  })
+  app.get('/', (request, reply) =>
+    reply.cached('key', 60, async () => {
+      if (!request.query.hurried) return 'value'
+      started.open()
+      await source.promise
+      reply.code(503)
+      return 'the database is down'
+    }),
+  )
+  const hurried = app.inject('/?hurried=1').then()
+  await started.promise
+  deadline.open()
+  await hurried
+  await nextTurn()
+  source.open()
+  await until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
+  await nextTurn()
+  const { statusCode, body } = await app.inject('/')
+  expect([statusCode, body]).toEqual([200, 'value'])
+})
+
+test("a background generator's own 403 is not stored while the old value is in a hook", async () => {
+  const app = await cachingApp()
+  const [inHook, hook, ended] = [gate(), gate(), gate()]
+  const onSend = async () => inHook.open() ?? hook.promise
+  app.get('/', { onSend }, (_request, reply) =>
+    reply.cached('key', { background: true }, async () => {
+      await inHook.promise
+      const body = 'ann may not see this'
+      reply.code(403).send(body)
+      await nextTurn().then(nextTurn)
+      ended.open()
+      return body
+    }),
+  )
+  await app.smartCache.set('key', 'old')
+  await app.smartCache.delete('key', { soft: true })
+  const response = app.inject('/').then()
+  await ended.promise
+  await until(() => app.smartCache.stats().generations > 0)
+  const later = await app.smartGet('key', () => 'new')
+  hook.open()
+  await response
+  expect(later).toBeOneOf(['old', 'new'])
+})
+
+test("a waiter fails with the generator's own error, though that came with a cookie", async () => {
+  const app = await cachingApp()
+  const source = gate()
+  app.get('/', (_request, reply) => reply.cached('key', 60, () => source.promise))
+  const responses = times(2, () => app.inject('/'))
+  await waiting(app)
+  source.fail(Object.assign(new Error('down'), { code: 'UPSTREAM', headers: { 'set-cookie': 'lb=1' } }))
+  expect((await responses).map((each) => [each.json().code, each.headers['set-cookie']])).toEqual([
+    ['UPSTREAM', 'lb=1'],
+    ['UPSTREAM', undefined],
+  ])
+})
+
+test("the old value that stands in for a generator's 503 has one Cache-Status", async () => {
+  const app = await cachingApp()
+  app.get('/', (_request, reply) => reply.cached('key', 60, () => reply.code(503) && 'busy'))
+  await app.smartCache.set('key', 'old')
+  await app.smartCache.delete('key', { soft: true })
+  expect(statusOf(await app.inject('/'))).toMatch(/^dogpile; hit[^,]*$/)
+})
