@@ -1,6 +1,7 @@
 import { Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
+import { gate } from '../support/until'
 import { ask, listen, oneRoute } from './app'
 
 /** A route whose stream calls `decide` before its first chunk, which is when Node would write the head. */
@@ -49,4 +50,64 @@ test('the old response stands in for a 500 that a stream sets', async () => {
   await route.ask()
   await route.makeStale()
   expect([answerOf(await route.ask()), route.runs]).toEqual(['200 run 1', 2])
+})
+
+describe.each([
+  ['bypassed', { skip: () => true }],
+  ['cached', {}],
+])('%s, the head is as Node would write it', (_, cache) => {
+  test("a stream that appends to Vary keeps the handler's, and one user's page from another", async () => {
+    async function* page({ headers }, { raw }) {
+      await nextTurn()
+      raw.appendHeader('vary', 'accept-language')
+      yield `page of ${headers['x-user']}`
+    }
+    const route = await oneRoute(cache, (request, reply) =>
+      reply.header('vary', 'x-user').send(Readable.from(page(request, reply))),
+    )
+    const origin = await listen(route.app)
+    const ann = await ask(origin, '/', { headers: { 'x-user': 'ann' } })
+    const bob = await ask(origin, '/', { headers: { 'x-user': 'bob' } })
+    expect([bob.body, ann.headers.vary]).toEqual(['page of bob', expect.stringContaining('x-user')])
+  })
+
+  test("a stream's default Cache-Control does not replace the handler's", async () => {
+    async function* page({ raw }) {
+      await nextTurn()
+      if (!raw.hasHeader('cache-control')) raw.setHeader('cache-control', 'public, max-age=3600')
+      yield 'page'
+    }
+    const route = await oneRoute({ ...cache, user: () => 'ann' }, (_request, reply) =>
+      reply.header('cache-control', 'private').send(Readable.from(page(reply))),
+    )
+    expect((await ask(await listen(route.app), '/')).headers['cache-control']).toBe('private')
+  })
+
+  test("a deadline that passes after a stream's first chunk leaves its status alone", async () => {
+    const flowing = gate()
+    async function* page() {
+      yield 'first '
+      await nextTurn()
+      flowing.open()
+      await nextTurn()
+      yield 'second'
+    }
+    const onRequest = async (_request, reply) => {
+      void flowing.promise.then(() => void (reply.raw.headersSent || reply.code(504).send('too late')))
+    }
+    const route = await oneRoute(cache, () => Readable.from(page()), { onRequest })
+    const { statusCode, body } = await ask(await listen(route.app), '/')
+    expect([statusCode, body]).toEqual([200, 'first second'])
+  })
+})
+
+test('a stream that ends short of a Content-Length that it set itself is not stored', async () => {
+  async function* file({ raw }, run) {
+    await nextTurn()
+    raw.setHeader('content-length', '10')
+    yield run === 1 ? '01234' : '0123456789'
+  }
+  const route = await oneRoute({}, (_request, reply, run) => Readable.from(file(reply, run)))
+  await route.get()
+  expect(await route.body()).toBe('0123456789')
 })

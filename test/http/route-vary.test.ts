@@ -73,11 +73,18 @@ describe.each([
   ],
   ['an object', { 'Set-Cookie': ['a=1', 'b=2'], Vary: 'plan' }],
 ])('writeHead with %s', (_, given) => {
+  const answer = (_request, reply) => void reply.hijack().raw.writeHead(200, 'Fine', given).end('own')
+
+  test("keeps every header where a hook's Cache-Control is put back", async () => {
+    const onRequest = async (_request, reply) => void reply.header('cache-control', 'no-store')
+    const route = await oneRoute({ cacheControl: 'max-age=5' }, answer, { onRequest })
+    expect((await ask(await listen(route.app), '/')).headers['set-cookie']).toEqual(['a=1', 'b=2'])
+  })
+
   test.each([
     ['a miss', {}],
     ['a bypass', { authorization: 'ann' }],
   ])("keeps every header on %s, and gains the route's Vary", async (_way, headers) => {
-    const answer = (_request, reply) => void reply.hijack().raw.writeHead(200, 'Fine', given).end('own')
     const route = await oneRoute({ vary: ['accept-language'] }, answer)
     const response = await ask(await listen(route.app), '/', { headers })
     expect([response.headers['set-cookie'], namesOf(response)]).toEqual([

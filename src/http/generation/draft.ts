@@ -110,11 +110,6 @@ export class Draft {
     return lifetimeOf(route, status, headers, this.age()) ? undefined : 'no-freshness'
   }
 
-  /** How many bytes a stream must have: one that ends sooner has broken, though it reports no error. NaN if unknown. */
-  declaredLength(): number {
-    return this.status === 204 || this.route.headOnly ? 0 : Number(this.headers['content-length'])
-  }
-
   /** Undefined unless `payload` is a whole body. */
   complete(payload: unknown): Replayable | undefined {
     const { route, status, shown } = this

@@ -1,14 +1,14 @@
 import { pipeline, type Readable, Transform } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { CachedRoute } from '../cached-route'
-import { type Fields, fieldText } from '../protocol/fields'
 import { clientLeft, onHandlerTimeout } from './held-reply'
 import { discard } from './payload'
+import { StreamHead } from './stream-head'
 import { FREE_BYTES, type StreamRoom } from './stream-room'
 
 interface Bounds {
-  /** The length that the response declares. NaN if it declares none. */
-  readonly declared: number
+  /** Its `Content-Length` is that of a body that is not sent. */
+  readonly isHeadOnly: boolean
   readonly limit: number
   readonly signal: AbortSignal
   readonly room: StreamRoom
@@ -34,18 +34,27 @@ export function lengthBounds({ cache, notes }: CachedRoute, key: string): Pick<B
  * leaves a stream of unknown length: many a source then stops early, and its end looks like any other.
  */
 export async function readStream(source: Readable, reply: FastifyReply, bounds: Bounds): Promise<Buffer | Readable> {
-  const { declared, room } = bounds
-  const isInDoubt = (): boolean => Number.isNaN(declared) && clientLeft(reply)
+  const { isHeadOnly, room, onLength } = bounds
+  const head = new StreamHead(reply)
+  /** How many bytes it must have: one that ends sooner has broken, though it reports no error. NaN if unknown. */
+  const declared = (): number =>
+    isHeadOnly || reply.statusCode === 204 ? 0 : Number(reply.getHeader('content-length'))
+  const isInDoubt = (): boolean => Number.isNaN(declared()) && clientLeft(reply)
   const stopIfInDoubt = (): void => void (isInDoubt() && discard(source))
-  const rawHeaders = { ...reply.raw.getHeaders() }
-  const collected = collect(source, bounds)
+  const collected = collect(source, {
+    ...bounds,
+    onLength(length, isWhole) {
+      head.fix()
+      onLength(length, isWhole)
+    },
+  })
   const timer = onHandlerTimeout(reply, (error) => source.destroy?.(error))
   reply.raw.once('close', stopIfInDoubt)
   stopIfInDoubt()
   try {
-    const body = await collected
-    if (body instanceof Buffer && body.length < declared) {
-      throw new Error(`The response's stream ended after ${body.length} of ${declared} bytes`)
+    const body = await collected.finally(() => head.restore())
+    if (body instanceof Buffer && body.length < declared()) {
+      throw new Error(`The response's stream ended after ${body.length} of ${declared()} bytes`)
     }
     if (!isInDoubt()) return body
     discard(body)
@@ -53,20 +62,12 @@ export async function readStream(source: Readable, reply: FastifyReply, bounds: 
     if (!isInDoubt()) throw error
   } finally {
     clearTimeout(timer)
-    adoptRawChanges(reply, rawHeaders)
     reply.raw.off('close', stopIfInDoubt)
     // What has been read stays in memory for as long as its client takes.
     if (clientLeft(reply) || reply.raw.writableEnded) room.free()
     else reply.raw.once('close', () => room.free())
   }
   return Buffer.alloc(0)
-}
-
-/** Fastify would have handed its headers to Node before the stream began, so what that sets on `reply.raw` wins. */
-function adoptRawChanges(reply: FastifyReply, before: Fields): void {
-  for (const [name, value] of Object.entries(reply.raw.getHeaders())) {
-    if (fieldText(value) !== fieldText(before[name])) reply.header(name, value)
-  }
 }
 
 function collect(source: Readable, { limit, signal, room, onLength }: Bounds): Promise<Buffer | Readable> {

@@ -6,6 +6,7 @@ import { type Done, forgetError, type Tap, tapResponse } from '../fastify/intern
 import type { ResponsePlace } from '../place'
 import { addCacheStatus, forwarded } from '../protocol/cache-status'
 import type { Fields } from '../protocol/fields'
+import { headersAmong } from '../response/head-arguments'
 import { applyChanges, restoreHeaders } from '../response/header-changes'
 import { asAskedFor } from '../response/not-modified'
 import { replay } from '../response/replay'
@@ -118,7 +119,7 @@ export class Recording implements Tap, Exits {
 
   writingHeaders(values: unknown[]): void {
     this.draft.showHooksControl?.()
-    if (!this.held.begun) varyOnWriteHead(this.reply, this.route.addedVary, values)
+    if (!this.held.begun) varyOnWriteHead(this.reply, this.route.addedVary, headersAmong(values))
   }
 
   headersWritten(): void {
@@ -147,9 +148,9 @@ export class Recording implements Tap, Exits {
       let diverted = this.divert(payload)
       if (!diverted && isStream(payload)) {
         this.room = new StreamRoom(route.cache.maxValueBytes)
-        const bounds = { declared: draft.declaredLength(), signal: this.generation.signal, room: this.room }
+        const bounds = { isHeadOnly: route.headOnly, signal: this.generation.signal, room: this.room }
         payload = await readStream(payload, reply, { ...bounds, ...lengthBounds(route, this.place.key) })
-        // Node writes a stream's head with its first chunk, so the stream itself may yet have made it a 500, or private.
+        // The stream may have changed its head before its first chunk.
         draft.takeHead()
         diverted = this.divert(payload)
       }

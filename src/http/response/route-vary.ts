@@ -5,6 +5,7 @@
 import type { FastifyReply, onSendHookHandler } from 'fastify'
 import { unwrapIfSets } from '../generation/payload'
 import { type FieldValue, withMembers } from '../protocol/fields'
+import { headersAmong } from './head-arguments'
 import { appendHeader } from './header-changes'
 
 /** The route's last `onSend` hook. It is a real one, as a hook may answer before the plugin sees the request. */
@@ -23,31 +24,16 @@ export function varyOnRaw(reply: FastifyReply, list: string): void {
   const { raw } = reply
   const writeHead = raw.writeHead as (...values: unknown[]) => typeof raw
   function writeHeadWithVary(this: unknown, ...values: unknown[]): typeof raw {
-    varyOnWriteHead(reply, list, values)
+    varyOnWriteHead(reply, list, headersAmong(values))
     return writeHead.apply(this, values)
   }
   raw.writeHead = writeHeadWithVary
 }
 
-/** Call with the arguments of `writeHead`, before it gets them. It replaces the headers among them. */
-export function varyOnWriteHead({ raw }: FastifyReply, list: string, values: unknown[]): void {
+/** Call before `writeHead` gets the headers that it is `given`. It may change those. */
+export function varyOnWriteHead({ raw }: FastifyReply, list: string, given: Record<string, FieldValue>): void {
   if (list === '' || raw.headersSent) return
-  const given = values.findIndex((value) => typeof value === 'object' && value !== null)
-  const headers = given === -1 ? {} : byName(values[given] as object)
-  const name = Object.keys(headers).find((each) => each.toLowerCase() === 'vary')
-  if (name) headers[name] = withMembers(headers[name], list)
+  const name = Object.keys(given).find((each) => each.toLowerCase() === 'vary')
+  if (name) given[name] = withMembers(given[name], list)
   else raw.setHeader('vary', withMembers(raw.getHeader('vary'), list))
-  if (given !== -1) values[given] = headers
-}
-
-/** Once any header has been set, Node would keep only the last cookie of a list. That may be flat, or of pairs. */
-function byName(headers: object): Record<string, FieldValue> {
-  if (!Array.isArray(headers)) return { ...headers }
-  const lines: FieldValue[] = Array.isArray(headers[0]) ? headers.flat() : headers
-  const named: Record<string, string[]> = Object.create(null)
-  for (let index = 0; index < lines.length; index += 2) {
-    const name = String(lines[index]).toLowerCase()
-    named[name] = [...(named[name] ?? []), ...[lines[index + 1]].flat().map(String)]
-  }
-  return named
 }
