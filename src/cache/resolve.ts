@@ -21,6 +21,8 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
       const view = caller.see(read)
       const fresh = caller.fresh(view)
       if (fresh) return caller.serveFresh(fresh)
+      // Closing has begun meanwhile, and would not wait for a lock that is taken now to be let go.
+      if (context.isClosed()) break
 
       // Unless this process is at it already, make an attempt: it tries for the lock, and generates if it wins.
       const wasWithheld = flights.isWithheld(view)

@@ -125,8 +125,9 @@ export class Servers {
       link.retire()
       // A newcomer may be the same server under another address, or one that discovery had yet to find.
       const error = new StoreError('down', new Error(`It takes the place of ${link.name}, which missed invalidations`))
-      for (const missed of invalidator.takeMissed())
+      invalidator.leaveTo((missed) => {
         for (const each of added) each.invalidator.repeatLater(missed, error)
+      })
     }
     return this.list
   }
@@ -136,13 +137,18 @@ export class Servers {
     const { names, runtime, events } = context
     const outageTag = groupIdOf(`outage ${shard.name}`)
     const link: Link = new Link(shard, context, {
-      probe: () => link.insist.get(names.changeLog).then(() => invalidator.repeatMissed()),
+      probe: () => {
+        // An idle process would not notice that another server has taken this one's place, and owes it what was missed.
+        this.follow()
+        return link.insist.get(names.changeLog).then(() => invalidator.repeatMissed())
+      },
       // What was generated meanwhile gives way to what the fleet shares. So does all that was made from it.
       onBack: () => {
         changes.doubtEverything()
         for (const other of this.all()) other.changes.note([markOf(outageTag)], false)
       },
     })
+    if (context.isClosed()) link.retire()
     const changes = new ChangeLog(link, context)
     const journal = new Journal(link, names, runtime)
     const invalidator = new Invalidator(link, changes, journal, context)

@@ -1,5 +1,7 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { Names, tagIdOf } from '../../src/cache/entry/names'
+import { Lock } from '../../src/cache/generation/lock'
+import { createCache } from '../../src/create-cache'
 import { ownMemcached } from '../memcached/support/clients'
 import { livesOfKeys } from '../support/dump'
 import { startApp, stopClock, unreachable } from '../support/stores'
@@ -75,4 +77,13 @@ test('keys that are seen once do not push hot copies out', async () => {
   const before = await gets()
   await hot()
   expect((await gets()) - before).toBe(1)
+})
+
+test('a call whose first read is answered as the cache closes takes no lock, which it could not let go', async () => {
+  const cache = await createCache({ servers: 'memory' })
+  const add = vi.spyOn(Lock.prototype, 'add')
+  onTestFinished(() => add.mockRestore())
+  const call = cache.smartGet('k', () => 'generated').catch(({ code }) => code)
+  await cache.close()
+  expect([await call, add.mock.calls.length]).toEqual(['FST_DOGPILE_CLOSED', 0])
 })

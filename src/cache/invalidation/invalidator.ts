@@ -19,6 +19,7 @@ const PLACEHOLDER_LIFE = 3_600_000
 export class Invalidator {
   private readonly missed: Missed
   private repeating: Promise<void> | undefined
+  private heir: ((invalidation: Invalidation) => void) | undefined
 
   constructor(
     private readonly link: Link,
@@ -51,7 +52,7 @@ export class Invalidator {
 
   /** The server still holds what was to go, so it is not used again before `repeatMissed` has passed. */
   repeatLater(invalidation: Invalidation, error: StoreError): void {
-    this.missed.add(invalidation)
+    this.keep(invalidation)
     this.link.suspend(error)
   }
 
@@ -62,8 +63,15 @@ export class Invalidator {
     return this.repeating
   }
 
-  takeMissed(): Invalidation[] {
-    return this.missed.take()
+  /** Its server has left the list. `heir` gets what missed it, and what is still on its way there and will. */
+  leaveTo(heir: (invalidation: Invalidation) => void): void {
+    this.heir = heir
+    for (const invalidation of this.missed.take()) heir(invalidation)
+  }
+
+  private keep(invalidation: Invalidation): void {
+    if (this.heir) this.heir(invalidation)
+    else this.missed.add(invalidation)
   }
 
   private async repeat(): Promise<void> {
@@ -75,7 +83,7 @@ export class Invalidator {
         this.context.events.repeatedInvalidation.emit({ server: this.link.name, count: heads.length + tagIds.length })
       }
     } finally {
-      for (const invalidation of left) this.missed.add(invalidation)
+      for (const invalidation of left) this.keep(invalidation)
     }
   }
 
