@@ -1,15 +1,12 @@
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
-import { real } from '../base/runtime'
 import type { Product } from '../cache/job'
 import { hasFailed, hasOwnHeaders, sharedError, statusIn, type Thrown } from './generation/failure'
-import { clientLeft, timedOut } from './generation/held-reply'
+import { timedOut } from './generation/held-reply'
 import { setCacheStatus } from './protocol/cache-status'
 import { snapshot } from './response/header-changes'
+import { Sender } from './sender'
 import type { Warnings } from './warnings'
-
-/** A response that takes longer to send, in milliseconds, is taken for one that the generator is waiting for. */
-const LONGEST_SEND = 100
 
 /** What a generator ended with. Neither, if it sent the reply and has not returned yet. */
 interface Ending {
@@ -35,8 +32,6 @@ export class GeneratorWatch {
   private isAnswered = false
   private isOthersTurn = false
   private isRunning = false
-  /** The generator ran on past the turn in which the reply was sent with this status, and has left the reply alone since. */
-  private ranOnAfter: number | undefined
 
   constructor(
     private readonly reply: FastifyReply,
@@ -59,8 +54,9 @@ export class GeneratorWatch {
     this.isRunning = true
     this.isAnswered ||= timedOut(reply)
     this.status = reply.statusCode
+    let sender: Sender | undefined
     const ending = await new Promise<Ending>((resolve) => {
-      this.watchSending(forwarded, () => resolve({}))
+      sender = this.watchSending(forwarded, () => resolve({}))
       this.running = generate()
       this.running.then(
         (product) => resolve({ product }),
@@ -68,10 +64,8 @@ export class GeneratorWatch {
       )
     })
     this.isRunning = false
-    // An app's own deadline answers the request; the generator goes on, and makes a value. Were that taken for the
-    // generator's own answer, a value that takes longer than the deadline would never be stored.
-    const ranOn = this.ranOnAfter === reply.statusCode && this.chosenStatus === undefined
-    if (ranOn && (valueIn(ending.product) ?? null) !== null) return ending.product
+    if (sender?.wasAnother && this.chosenStatus === undefined && (valueIn(ending.product) ?? null) !== null)
+      return ending.product
     this.noteStatus()
     this.hasSent ||= !this.isAnswered && (reply.sent || reply.raw.headersSent)
     const { thrown } = ending
@@ -79,9 +73,7 @@ export class GeneratorWatch {
       if (!thrown && !timedOut(reply)) this.warnings.give('GENERATOR_STATUS', url)
       return this.refuse(ending, this.chosenStatus ?? this.status, `${forwarded}; detail=status`)
     }
-    // A failure is shared without its cookie. An answer, such as a 401, may be for that cookie's owner alone.
-    if (thrown && hasOwnHeaders(thrown) && !hasFailed(statusIn(thrown), undefined))
-      return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
+    if (thrown && hasOwnHeaders(thrown)) return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
     if (thrown) throw thrown.error
     if (!this.isAnswered && !isDeepStrictEqual(before, snapshot(reply))) this.warnings.give('GENERATOR_HEADER', url)
     return ending.product
@@ -104,45 +96,26 @@ export class GeneratorWatch {
   }
 
   /** `onOwnAnswer` is called when a response is taken for the generator's own, which may run on. */
-  private watchSending(forwarded: string, onOwnAnswer: () => void): void {
+  private watchSending(forwarded: string, onOwnAnswer: () => void): Sender {
     const { reply } = this
+    const sender = new Sender(reply, () => this.isAnswered && this.hasAnswerFailed(), onOwnAnswer)
     for (const name of ['send', 'callNotFound', 'hijack'] as const) {
       const method = reply[name] as (payload?: unknown) => FastifyReply
       const watched = (payload?: unknown): FastifyReply => {
         const call = (): FastifyReply => method.call(reply, payload)
-        this.ranOnAfter = undefined
+        sender.noteUse()
         if (!this.isRunning || this.isOthersTurn || this.hasSent) return call()
         if (!this.isAnswered && timedOut(reply)) return this.forOthers(call)
         if (!this.isAnswered) setCacheStatus(reply, `${forwarded}; detail=status`)
         this.hasSent = true
-        if (name === 'send' && this.mayBeSentByOthers()) this.seeWhetherItRunsOn(onOwnAnswer)
+        const mayBeAnother = !this.isAnswered || (!reply.sent && this.hasAnswerFailed())
+        if (name === 'send' && mayBeAnother) sender.noteFirstSend(payload)
         else onOwnAnswer()
         return call()
       }
       Reflect.set(reply, name, watched)
     }
-  }
-
-  /** A generator that returns the reply waits for its client, and the lock must not. */
-  private seeWhetherItRunsOn(onOwnAnswer: () => void): void {
-    const { reply } = this
-    real.setImmediate(() => {
-      // An error that is sent has its status only by now.
-      if (this.isAnswered || suitsDeadline(reply.statusCode)) this.ranOnAfter = reply.statusCode
-    })
-    real.setTimeout(() => reply.raw.writableFinished || clientLeft(reply) || onOwnAnswer(), LONGEST_SEND).unref()
-    // A deadline answers 503. The generator then sets 503 too, which changes nothing that could be seen.
-    const { code } = reply
-    const watchedCode = (status: number): FastifyReply => {
-      this.ranOnAfter = undefined
-      return code.call(reply, status)
-    }
-    Object.assign(reply, { code: watchedCode, status: watchedCode })
-  }
-
-  private mayBeSentByOthers(): boolean {
-    const { statusCode, sent } = this.reply
-    return this.isAnswered ? !sent && this.hasAnswerFailed() : suitsDeadline(statusCode)
+    return sender
   }
 
   private forOthers(send: () => FastifyReply): FastifyReply {
@@ -162,9 +135,4 @@ export class GeneratorWatch {
     // An answer becomes a 304 after its hooks, which may be while the generator runs.
     if (statusCode !== this.status && !(this.isAnswered && statusCode === 304)) this.chosenStatus ??= statusCode
   }
-}
-
-/** A deadline sends a failure or a fallback, and no 404 or redirect. */
-function suitsDeadline(status: number): boolean {
-  return status < 300 || hasFailed(status, undefined)
 }

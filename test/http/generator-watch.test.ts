@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { stopClock, waiting } from '../support/stores'
@@ -281,19 +282,6 @@ test("a background generator's own 403 is not stored while the old value is in a
   expect(later).toBeOneOf(['old', 'new'])
 })
 
-test("a waiter fails with the generator's own error, though that came with a cookie", async () => {
-  const app = await cachingApp()
-  const source = gate()
-  app.get('/', (_request, reply) => reply.cached('key', 60, () => source.promise))
-  const responses = times(2, () => app.inject('/'))
-  await waiting(app)
-  source.fail(Object.assign(new Error('down'), { code: 'UPSTREAM', headers: { 'set-cookie': 'lb=1' } }))
-  expect((await responses).map((each) => [each.json().code, each.headers['set-cookie']])).toEqual([
-    ['UPSTREAM', 'lb=1'],
-    ['UPSTREAM', undefined],
-  ])
-})
-
 test("the old value that stands in for a generator's 503 has one Cache-Status", async () => {
   const app = await cachingApp()
   app.get('/', (_request, reply) => reply.cached('key', 60, () => reply.code(503) && 'busy'))
@@ -301,3 +289,44 @@ test("the old value that stands in for a generator's 503 has one Cache-Status", 
   await app.smartCache.delete('key', { soft: true })
   expect(statusOf(await app.inject('/'))).toMatch(/^dogpile; hit[^,]*$/)
 })
+
+test.each([
+  [403, (reply) => reply.code(503).send('too late')],
+  [500, (reply) => reply.code(503).send('too late')],
+  [503, (reply) => reply.send(new Error('too late'))],
+])('a value that came with a %i is not stored, though a deadline has answered since', async (status, deadline) => {
+  const app = await cachingApp()
+  const [chosen, source] = [gate(), gate()]
+  const onRequest = async (_request, reply) => void chosen.promise.then(nextTurn).then(() => void deadline(reply))
+  app.get('/', { onRequest }, (_request, reply) =>
+    reply.cached('key', 60, () => {
+      reply.code(status)
+      chosen.open()
+      return source.promise
+    }),
+  )
+  expect((await app.inject('/')).statusCode).toBe(503)
+  await nextTurn()
+  source.open('refused')
+  await until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
+  expect(await app.smartCache.peek('key')).toBeUndefined()
+})
+
+test.each([false, true])(
+  'a generator that returns the reply after its client left holds no lock (HTTP/2: %s)',
+  async (http2) => {
+    const app = await cachingApp({}, { http2 })
+    const started = gate()
+    app.get('/', { onSend: async () => {} }, ({ raw }, reply) =>
+      reply.cached('key', 60, async () => {
+        started.open()
+        await until(() => raw.aborted || raw.socket?.destroyed)
+        return reply.send(Readable.from(['own']))
+      }),
+    )
+    const client = open(await listen(app), '/', { http2 })
+    await started.promise
+    client.leave()
+    expect(await app.smartGet('key', { maxWait: '5s' }, () => 'another')).toBe('another')
+  },
+)
