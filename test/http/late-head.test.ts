@@ -1,4 +1,4 @@
-import { Readable } from 'node:stream'
+import { PassThrough, Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, test } from 'vitest'
 import { gate } from '../support/until'
@@ -56,10 +56,13 @@ describe.each([
   ['bypassed', { skip: () => true }],
   ['cached', {}],
 ])('%s, the head is as Node would write it', (_, cache) => {
-  test("a stream that appends to Vary keeps the handler's, and one user's page from another", async () => {
-    async function* page({ headers }, { raw }) {
+  test.each([
+    ['appends to Vary', ({ raw }) => raw.appendHeader('vary', 'accept-language')],
+    ["sets Fastify's Vary, too late", (reply) => reply.header('vary', 'accept-language')],
+  ])("a stream that %s keeps the handler's, and one user's page from another", async (_way, change) => {
+    async function* page({ headers }, reply) {
       await nextTurn()
-      raw.appendHeader('vary', 'accept-language')
+      change(reply)
       yield `page of ${headers['x-user']}`
     }
     const route = await oneRoute(cache, (request, reply) =>
@@ -81,6 +84,35 @@ describe.each([
       reply.header('cache-control', 'private').send(Readable.from(page(reply))),
     )
     expect((await ask(await listen(route.app), '/')).headers['cache-control']).toBe('private')
+  })
+
+  test.each([
+    ['writeHead', false, (raw) => raw.writeHead(200, { 'x-rows': '1' })],
+    ['writeHead', true, (raw) => raw.writeHead(200, { 'x-rows': '1' })],
+    ['flushHeaders', false, (raw) => raw.flushHeaders()],
+    ['flushHeaders', true, (raw) => raw.flushHeaders()],
+  ])('a source that calls %s is sent, and not stored (HTTP/2: %s)', async (_method, http2, write) => {
+    const handler = (_request, reply, run) => {
+      const body = new PassThrough()
+      void nextTurn().then(() => [write(reply.raw), setImmediate(() => body.end(`run ${run}`))])
+      return reply.type('text/plain').send(body)
+    }
+    const origin = await listen((await oneRoute(cache, handler, { server: { http2 } })).app)
+    for (const run of [1, 2]) expect(answerOf(await ask(origin, '/', { http2 }))).toBe(`200 run ${run}`)
+  })
+
+  test.each([10, 5000])('an onSend hook can remove a header from a stream of %i bytes', async (bytes) => {
+    const route = await oneRoute(
+      cache,
+      (_request, reply) => reply.header('x-own', '1').send(Readable.from(['x'.repeat(bytes)])),
+      {
+        plugin: { maxValueBytes: 2048 },
+        onRequest: async (_request, reply) => void reply.header('x-hook', '1'),
+        onSend: async (_request, reply) => void reply.removeHeader('x-own').removeHeader('x-hook'),
+      },
+    )
+    const { headers } = await route.get()
+    expect([headers['x-own'], headers['x-hook']]).toEqual([undefined, undefined])
   })
 
   test("a deadline that passes after a stream's first chunk leaves its status alone", async () => {
@@ -110,4 +142,17 @@ test('a stream that ends short of a Content-Length that it set itself is not sto
   const route = await oneRoute({}, (_request, reply, run) => Readable.from(file(reply, run)))
   await route.get()
   expect(await route.body()).toBe('0123456789')
+})
+
+test("the error handler's page for a broken stream does not inherit a hook's Content-Type", async () => {
+  async function* broken() {
+    yield 'first'
+    throw new Error('broke')
+  }
+  const route = await oneRoute({}, () => Readable.from(broken()), {
+    onRequest: async (_request, reply) => void reply.type('text/html'),
+    errorHandler: (_error, _request, reply) => reply.code(502).send({ sorry: true }),
+  })
+  const { statusCode, body } = await route.get()
+  expect([statusCode, body]).toEqual([502, '{"sorry":true}'])
 })

@@ -150,6 +150,8 @@ export class Recording implements Tap, Exits {
         this.room = new StreamRoom(route.cache.maxValueBytes)
         const bounds = { isHeadOnly: route.headOnly, signal: this.generation.signal, room: this.room }
         payload = await readStream(payload, reply, { ...bounds, ...lengthBounds(route, this.place.key) })
+        // Its source has written the head, and so ended the generation. Only a stream can follow that.
+        if (reply.raw.headersSent) return isStream(payload) ? payload : Readable.from([payload])
         // The stream may have changed its head before its first chunk.
         draft.takeHead()
         diverted = this.divert(payload)

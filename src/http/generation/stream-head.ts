@@ -1,6 +1,5 @@
 import type { FastifyReply } from 'fastify'
-import { dropHeader } from '../fastify/internals'
-import { type Fields, fieldText } from '../protocol/fields'
+import type { Fields, FieldValue } from '../protocol/fields'
 import { restoreHeaders, snapshot } from '../response/header-changes'
 
 /** Once one of these has been on `reply.raw` and is taken off, Node no longer writes its own. */
@@ -13,39 +12,39 @@ interface Head {
 
 /**
  * The status and headers of a stream that is read ahead. Fastify would hand its headers to `reply.raw`, and Node would write
- * them with the first chunk. Until then the stream may make the response a 500, or private. After that nothing counts.
+ * them with the first chunk. Until then the stream may make the response a 500 there, or private. Nothing else counts.
  */
 export class StreamHead {
-  private readonly handedOver: Record<string, string> = {}
+  private readonly onRawBefore: Fields
+  private readonly notHandedOver: Record<string, FieldValue> = {}
   private fixed: Head | undefined
 
   constructor(private readonly reply: FastifyReply) {
     const { raw } = reply
+    this.onRawBefore = snapshot(raw)
+    if (raw.headersSent) return
     for (const [name, value] of Object.entries(snapshot(reply))) {
-      if (!NODES_OWN.has(name)) raw.setHeader(name, value as string | string[])
+      if (NODES_OWN.has(name) && !raw.hasHeader(name)) this.notHandedOver[name] = value
+      else raw.setHeader(name, value as string | string[])
     }
-    for (const [name, value] of Object.entries(raw.getHeaders())) this.handedOver[name] = fieldText(value)
   }
 
   /** Call at each chunk. Only the first call counts. */
   fix(): Head {
-    if (this.fixed) return this.fixed
-    const { reply, handedOver } = this
-    const now = reply.raw.getHeaders()
-    for (const name of Object.keys({ ...handedOver, ...now })) {
-      const value = now[name]
-      if (value !== undefined && fieldText(value) === handedOver[name]) continue
-      dropHeader(reply, name)
-      if (value !== undefined) reply.header(name, value)
-    }
-    this.fixed = { status: reply.statusCode, headers: snapshot(reply) }
+    const { raw } = this.reply
+    this.fixed ??= { status: raw.statusCode, headers: { ...this.notHandedOver, ...snapshot(raw) } }
     return this.fixed
   }
 
-  /** Leaves the reply as it was at the first chunk, if there has been one. */
+  /** Gives the reply the head of the first chunk. `reply.raw` is left as it was, or a hook could not remove a header. */
   restore(): void {
+    const { reply, onRawBefore } = this
+    const { raw } = reply
     const { status, headers } = this.fix()
-    this.reply.raw.statusCode = status
-    restoreHeaders(this.reply, headers)
+    if (raw.headersSent) return
+    for (const name of raw.getHeaderNames()) if (!(name in onRawBefore)) raw.removeHeader(name)
+    for (const [name, value] of Object.entries(onRawBefore)) raw.setHeader(name, value as string | string[])
+    raw.statusCode = status
+    restoreHeaders(reply, headers)
   }
 }

@@ -15,8 +15,8 @@ export interface HeaderChanges {
 /** These describe the body, so they go with it whoever set them. */
 const OF_THE_BODY = new Set(['content-type', 'content-encoding'])
 
-export function snapshot(reply: FastifyReply): Fields {
-  const headers = reply.getHeaders()
+export function snapshot(reply: FastifyReply | FastifyReply['raw']): Fields {
+  const headers: Fields = reply.getHeaders()
   const copy: Record<string, FieldValue> = {}
   for (const name of Object.keys(headers)) if (headers[name] !== undefined) copy[name] = plain(headers[name])
   return copy
