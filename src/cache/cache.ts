@@ -86,6 +86,11 @@ export class Cache {
     return !this.uncached
   }
 
+  /** Whether it tells which generation a call comes from, by the async context. */
+  get followsCalls(): boolean {
+    return this.parts.nesting !== undefined
+  }
+
   get<T>(job: Job<T>): Promise<Result<T>> {
     if (this.uncached) return this.isClosed ? Promise.reject(new Closed()) : this.uncached.get(job)
     const { nesting } = this.parts

@@ -47,6 +47,8 @@ export interface Generation<T> {
   /** The old entry, however stale, unless it was invalidated. */
   readonly previous: Entry<T> | undefined
   addTags(tags: readonly string[]): void
+  /** The product has the body of `previous`, and so is made from all that that was. */
+  renewsPrevious?(): void
 }
 
 /** What a generation made. Durations are milliseconds, and override the policy's for this entry. */

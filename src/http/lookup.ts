@@ -7,6 +7,7 @@ import { BackgroundRun, policyFor } from './background/background-run'
 import type { CachedRoute } from './cached-route'
 import { answeredElsewhere, clientLeft } from './generation/held-reply'
 import { Recording } from './generation/recording'
+import { sendInside } from './generation/send-outcome'
 import { isServable } from './generation/sparing'
 import { ResponsePlace } from './place'
 import { describeResult, setAge, setCacheStatus } from './protocol/cache-status'
@@ -138,6 +139,7 @@ export class Lookup implements Job<StoredResponse> {
       return this.background.generate(generation, this.place, waited)
     }
     if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
+    if (route.cache.followsCalls) sendInside(route.cache, reply)
     this.recording = new Recording(route, reply, generation, this.place, waited, this.handler)
     this.answer?.(this.recording.run())
     return this.recording.product

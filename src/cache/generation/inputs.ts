@@ -1,5 +1,6 @@
 import type { Subject } from '../events'
 import type { TagSet } from '../invalidation/tag-set'
+import type { Product } from '../job'
 import type { Copy } from '../local/copy'
 import type { Server } from '../servers'
 
@@ -77,12 +78,19 @@ export class Inputs {
   }
 
   /** A profile reads the settings and throws a 404. A page that catches it is made from those settings too. */
-  addFailure({ tags, inputs }: Dependencies): void {
+  addAll({ tags, inputs }: Dependencies): void {
     this.addTags(tags.ids)
     if (!inputs) return
     this.earliestStaleAt = Math.min(this.earliestStaleAt, inputs.staleAt)
     this.readUnchecked ||= !inputs.areChecked
     this.readUnstored ||= !inputs.areStorable
+  }
+
+  /** It may have got `product` straight from an inner generation, as an injected request gets its response. */
+  addProduct(product: Product | undefined, madeFrom: Dependencies, staleAt: number): void {
+    this.addAll(madeFrom)
+    this.earliestStaleAt = Math.min(this.earliestStaleAt, staleAt)
+    this.readUnstored ||= !product?.body || product.use === 'withhold'
   }
 
   noteTooMany(): void {

@@ -57,7 +57,7 @@ export class Nesting {
       return answer
     } catch (error) {
       const { madeFrom } = caller.failure ?? {}
-      if (madeFrom) for (const outer of outers) outer.addFailure(madeFrom)
+      if (madeFrom) for (const outer of outers) outer.addAll(madeFrom)
       throw error
     } finally {
       for (const end of waits) end()

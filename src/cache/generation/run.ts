@@ -57,6 +57,10 @@ export class Run<T> implements Generation<T>, OwnGeneration {
     if (tags.length > 0) this.allTags = this.allTags.plus(tags.map(tagIdOf))
   }
 
+  renewsPrevious(): void {
+    if (this.previous && this.nesting?.isTracked) this.read?.addTags(this.previous.tags.ids)
+  }
+
   abort(reason: Error): void {
     this.controller ??= new AbortController()
     this.controller.abort(reason)
@@ -77,6 +81,15 @@ export class Run<T> implements Generation<T>, OwnGeneration {
   }
 
   private async generateInside(nesting: Nesting, slotOwner: object | undefined): Promise<Product | undefined> {
+    const { job, context } = this
+    const outers = nesting.isTracked ? nesting.outers() : []
+    const product = await this.gatherInputs(nesting, slotOwner)
+    const staleAt = context.runtime.now() + (product?.ttl ?? job.policy.ttl)
+    for (const outer of outers) outer.addProduct(product, this, staleAt)
+    return product
+  }
+
+  private async gatherInputs(nesting: Nesting, slotOwner: object | undefined): Promise<Product | undefined> {
     const inputs = nesting.begin(this.job, slotOwner)
     this.read = inputs
     try {

@@ -77,6 +77,7 @@ export class Draft {
       discard(answered)
       payload = renew(reply, this.before, validated, answered)
       this.renewedTags = validated.terms.tags
+      this.generation.renewsPrevious?.()
     }
     this.takeHead()
     return payload
