@@ -14,8 +14,11 @@ import { Wait, type Waiters } from './wait'
 
 /** So many heads may be invalidated or evicted under a caller before it stops leaving the work to others. */
 const PATIENCE = 3
-/** So many reads in a row may find no head, though the caller has written one after each. */
-const MOST_EMPTY_READS = 5
+/**
+ * So many reads in a row may find no head, though the caller has written one after each. A tag is invalidated; A and B both
+ * start it; the loser's placeholder is void. So each invalidation, like an empty server, may cost two reads.
+ */
+const MOST_EMPTY_READS = 2 * PATIENCE + 1
 
 /** One caller on its way through the cache: what it has seen, and what it may be served. */
 export class Caller<T> implements Asker<T> {

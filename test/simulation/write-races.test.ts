@@ -51,3 +51,21 @@ test.each([[[]], [['t']]])(
     expect(lost).toEqual([])
   },
 )
+
+test('promise 1, once: two invalidations while a cold fleet starts its tags cost no caller its patience', async () => {
+  let most = 0
+  for (let offset = 0; offset < 400; offset++) {
+    const { clock, call, sleep, nodes } = stage({ nodes: 6, proxied: true })
+    let generations = 0
+    function generate() {
+      generations++
+      return sleep(100)
+    }
+    for (const node of nodes.keys()) call(node * 0.3, node, generate, { tags: ['t'] })
+    clock.after(1 + (offset % 20) * 0.2, () => nodes[0].cache.invalidate({ tags: ['t'] }))
+    clock.after(3 + Math.floor(offset / 20) * 0.2, () => nodes[1].cache.invalidate({ everything: true }))
+    await clock.run()
+    most = Math.max(most, generations)
+  }
+  expect(most).toBeLessThanOrEqual(3)
+})

@@ -1,5 +1,9 @@
 import { type Check, freshUntil, incidentsIn, invalidationsIn, overlap, PROMPTLY } from './facts'
 
+/** Its error says nothing of its key: a batch rejects whole, even if it only waited too long for another key. */
+const failsForOthers = ({ error, batched }) =>
+  ['BATCH_FAILED', 'FST_DOGPILE_CLOSED'].includes(error) || (batched && error === 'FST_DOGPILE_WAIT_TIMEOUT')
+
 export const writes: Record<string, Check> = {
   'refresh: its caller gets what was generated after the call'(history, verify) {
     for (const call of history.calls.filter(({ way, got }) => way === 'refresh' && got !== undefined)) {
@@ -11,8 +15,7 @@ export const writes: Record<string, Check> = {
     for (const made of history.generations.filter(({ call }) => call.way === 'set')) {
       const { key, start, end } = made
       for (const call of history.calls.filter(
-        (each) =>
-          each.key === key && each.way !== 'refresh' && !['BATCH_FAILED', 'FST_DOGPILE_CLOSED'].includes(each.error),
+        (each) => each.key === key && each.way !== 'refresh' && !failsForOthers(each),
       )) {
         const span = { start: start - PROMPTLY, end: call.end }
         // One that ends just as the `set` is made may take the head first.
