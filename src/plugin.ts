@@ -1,9 +1,13 @@
 import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
+import { keepNextTickFast } from './base/next-tick'
 import './decorators'
 import { checkFastify, installHttp } from './http'
 import { openCache } from './open-cache'
 import { type DogpileOptions, pluginSettings } from './options'
+
+// On loading: by the time of a registration, the app's own start-up may have done the harm.
+keepNextTickFast()
 
 async function fastifyDogpile(app: FastifyInstance, options: DogpileOptions): Promise<void> {
   const settings = pluginSettings(options)

@@ -28,6 +28,7 @@ export const real = {
   clearInterval: unfaked(nodeTimers, 'clearInterval'),
   setImmediate: unfaked(nodeTimers, 'setImmediate'),
   clearImmediate: unfaked(nodeTimers, 'clearImmediate'),
+  nextTick: unfaked(process, 'nextTick'),
   date: unfaked(globalThis, 'Date').now,
   /** `performance.now()`, which nobody can set. */
   uptime: Object.getPrototypeOf(performance).now.bind(performance) as () => number,
