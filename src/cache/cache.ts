@@ -184,15 +184,16 @@ export class Cache {
     if (!copy?.place.isCurrent) return this.resolve(job, eagerness, outer)
     const now = runtime.now()
     const { link, changes } = copy.place.server
-    const needsCheck = !link.isDown && !copy.isTrusted(now, copies.ttl)
-    const needsRead = needsCheck && !copy.wasReadLately(now)
-    if (needsRead || !copy.isFresh(now, eagerness) || copy.standingByNews() !== 'valid')
+    const needsLog = !link.isDown && !copy.isTrusted(now, copies.ttl)
+    const needsHead = needsLog && !copy.wasReadLately(now)
+    if (needsHead || !copy.isFresh(now, eagerness) || copy.standingByNews() !== 'valid')
       return this.resolve(job, eagerness, outer)
-    if (!needsCheck) {
+    if (!needsLog) {
       const result = this.hit(job, copy)
       return job.answersTogether ? this.context.turn.end().then(() => result) : Promise.resolve(result)
     }
     const { staleAt } = copy
+    // This is where a process hears of others' invalidations, so the news is asked again.
     return changes.check().then((isRead) => {
       // A soft invalidation is heard of; another caller reads the head; that leaves the copy valid, but no longer fresh.
       if (!isRead || copy.standingByNews() !== 'valid' || copy.staleAt < staleAt)

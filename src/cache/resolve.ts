@@ -32,6 +32,7 @@ export async function resolve<T>(parts: Parts, caller: Caller<T>): Promise<Resul
         if (instead) return instead
         const attempt = new Attempt(parts, caller, view, wasWithheld)
         const old = caller.job.policy.background === false ? undefined : caller.old(view)
+        // The second and third round trips of a miss happen here, and `end` is usually its result.
         const end = await (old ? inBackground(parts, caller, attempt, old) : attempt.claimAndGenerate())
         if (end === 'changed') continue
         if (end === 'locked') flight = attempt.flight

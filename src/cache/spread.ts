@@ -40,7 +40,8 @@ export class Spread {
   ofTags({ tags = [], groups = [], everything, soft = false }: Target): Promise<void> {
     const tagIds = everything ? [EVERYTHING] : [...tags.map(tagIdOf), ...groups.map(groupIdOf)]
     // No generator can add a group, or the tag of everything: its claim has their versions, so the journal need not.
-    return this.send({ heads: [], tagIds, soft }, undefined, {}, tags.length > 0)
+    const writesJournal = tags.length > 0
+    return this.send({ heads: [], tagIds, soft }, undefined, {}, writesJournal)
   }
 
   /** The heads are on `home`. Every server has its own counter of a tag, so that an entry depends on its own alone. */

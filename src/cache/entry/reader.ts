@@ -92,6 +92,7 @@ export class Reader {
       let copy = known?.head?.id === head.id && known.place === place ? known : undefined
       if (head.chunks && copy?.wasReadLately(now) === false) keepChunksWarm(server.link, context.names, head)
       if (!copy) {
+        // We have no copy, or another head has replaced that of ours.
         const unshared = this.dropUnlessUnshared<T>(place, snapshot, now)
         const opening =
           unshared && isBetter(unshared, head, verdict > context.runtime.now())
@@ -109,7 +110,7 @@ export class Reader {
     }
   }
 
-  /** This is where an invalidation ends a local copy. */
+  /** The head is gone or void, which ends its local copy. */
   private withoutHead<T>(place: Place, snapshot: Snapshot, now: number, voidHeadId?: string): View<T> {
     return viewOf(place, snapshot, undefined, this.dropUnlessUnshared<T>(place, snapshot, now), voidHeadId)
   }

@@ -14,7 +14,7 @@ export class Snapshot {
   private readonly name: string
   private readonly headRead: Operation
 
-  /** Gets the head, the tags and the change log. A `write` in this trip that tells its cas stands for the first. */
+  /** Gets the head, the tags and the change log. If a `write` of the head is given, its reply replaces that get. */
   static read(place: Place, tagIds: readonly string[], write?: Operation): Snapshot {
     return new Snapshot(place, tagIds, write)
   }

@@ -7,7 +7,7 @@ import type { View } from '../entry/reader'
 import { isAbort, type Product, type Result, saysNoValue } from '../job'
 import type { Parts } from '../parts'
 import type { Server } from '../servers'
-import { claim, type Refusal } from './claim'
+import { claim, type LostClaim } from './claim'
 import type { Fence } from './fence'
 import type { Failure, Flight } from './flight'
 import type { Kept, Made } from './keeper'
@@ -67,7 +67,7 @@ export class Attempt<T> {
 
   async claimAndGenerate(): Promise<AttemptEnd<T>> {
     const { flight, parts } = this
-    let claimed: Fence | Refusal | undefined
+    let claimed: Fence | LostClaim | undefined
     this.leaveUnderWay = parts.underWay.add(this)
     try {
       const unadmitted = this.slot?.take() === false ? await this.queue(this.slot) : undefined
@@ -114,7 +114,7 @@ export class Attempt<T> {
   }
 
   /** Undefined: generate without the store, for this process alone. */
-  private async tryClaim(): Promise<Fence | Refusal | undefined> {
+  private async tryClaim(): Promise<Fence | LostClaim | undefined> {
     const { caller, view, lock, server } = this
     const { context, reader } = this.parts
     const { place, snapshot, head } = view

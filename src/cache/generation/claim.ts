@@ -27,10 +27,10 @@ interface Claim {
 }
 
 /** `changed`: the key no longer holds what was read. `held`, `cooling`: the lock is another's. */
-export type Refusal = 'changed' | 'held' | 'cooling'
+export type LostClaim = 'changed' | 'held' | 'cooling'
 
 /** The second round trip of a miss: take the lock, make sure that there is a head to write against, and read again. */
-export async function claim(context: Context, wanted: Claim): Promise<Fence | Refusal> {
+export async function claim(context: Context, wanted: Claim): Promise<Fence | LostClaim> {
   const { place, snapshot, policy, lock } = wanted
   const { link, tags, journal } = place.server
   const { proposed, started, writes } = startMissingTags(wanted)
@@ -74,7 +74,7 @@ export async function claim(context: Context, wanted: Claim): Promise<Fence | Re
   }
   const head = second.stillHolds(expected)
   if (!head) {
-    // Another's placeholder or value came first, or an invalidation. The next read finds which.
+    // The head does not have the id that we expect: another's placeholder or value came first, or an invalidation.
     lock?.discard()
     if (wanted.head) restoreExpiry(place, second.head(expected))
     return 'changed'

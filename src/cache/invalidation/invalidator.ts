@@ -118,7 +118,10 @@ export class Invalidator {
     return refusal
   }
 
-  /** A key has a plain head, and one tag for all its entries with a `version`. A soft invalidation deletes no head. */
+  /**
+   * For `delete`, the key's plain head and the tag of its entries with a `version`; for tags, their counters. A soft
+   * invalidation deletes no head, and a `set` spares what it has just written.
+   */
   private keysToChange({ heads, tagIds, soft, justSet }: Invalidation): string[] {
     const tags = justSet === 'versions' ? tagIds : [...heads.map(versionsTagOf), ...tagIds]
     const keys = soft || justSet === 'plain' ? [] : heads.slice()

@@ -24,7 +24,7 @@ const MOST_SIGHTINGS = 1 << 20
 export class Copies {
   readonly ttl: number
   private byKey: CopyMap | undefined
-  /** The marks of keys that were turned away. Each has one slot, which the next to come takes over. */
+  /** The marks of keys that were turned away. Each has one index, which the next to come takes over. */
   private readonly sightings: Int32Array
 
   constructor({ ttl, maxBytes }: LocalOptions) {
@@ -57,9 +57,9 @@ export class Copies {
     const { byKey, sightings } = this
     if (!byKey) return false
     if (size <= byKey.room || byKey.has(key)) return true
-    const slot = mark % sightings.length
-    const wasSeen = sightings[slot] === mark
-    sightings[slot] = mark
+    const index = mark % sightings.length
+    const wasSeen = sightings[index] === mark
+    sightings[index] = mark
     return wasSeen
   }
 

@@ -91,7 +91,7 @@ export class Copy<T = unknown> implements Entry<T>, Origin {
     return now < this.freshUntil + (this.times.staleIfError ?? policy.staleIfError)
   }
 
-  /** Since it was last known to be valid. Where its head can be read, `void` only calls for that. */
+  /** By what this process has heard since the copy was last valid. If the store can be reached, its head has the last word. */
   standingByNews(): Standing {
     return this.place.standingOf(this.tags, this.validTick)
   }
