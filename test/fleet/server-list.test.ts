@@ -95,6 +95,26 @@ describe('promise 3, invalidation wins, as the server list changes', () => {
 
     await until(async () => (await reader.smartGet('k', () => 'new')) === 'new')
   })
+
+  test.each([
+    ['delete', (cache) => cache.delete('k')],
+    ['invalidateTags', (cache) => cache.invalidateTags('t')],
+    ['clear', (cache) => cache.clear()],
+  ])('a %s that misses a replaced server applies to the copies read from the new one', async (_, invalidate) => {
+    const [[address], silent] = [await addresses(1), await localServer(() => {})]
+    const policy = { ttl: '1h', tags: ['t'] }
+    await (await startApp({ servers: address })).smartGet('k', policy, () => 'old')
+    const writer = await startApp({ servers: silent.address, client: { timeout: '10s' } })
+
+    const invalidating = invalidate(writer.smartCache).catch(({ code }) => code)
+    await until(() => silent.sockets.length > 0)
+    writer.smartCache.client.setServers(address)
+    expect(await writer.smartGet('k', policy, unreachable)).toBe('old')
+    await silent.stop()
+    expect(await invalidating).toBe('FST_DOGPILE_STORE_UNAVAILABLE')
+
+    expect(await writer.smartGet('k', policy, () => 'new')).toBe('new')
+  })
 })
 
 test('a delete after closing starts no timer, though the servers have changed', async () => {

@@ -44,16 +44,16 @@ export class Invalidator {
     } catch (error) {
       this.repeatLater(invalidation, error as StoreError)
       throw error
-    } finally {
-      this.changes.note(marks, invalidation.soft)
     }
+    this.changes.note(marks, invalidation.soft)
     if (unannounced) throw unannounced
   }
 
-  /** The server still holds what was to go, so it is not used again before `repeatMissed` has passed. */
+  /** The server still holds what was to go, so it is not used again before `repeatMissed` has passed. Nor are our copies. */
   repeatLater(invalidation: Invalidation, error: StoreError): void {
     this.keep(invalidation)
     this.link.suspend(error)
+    this.changes.note(marksOf(invalidation), invalidation.soft)
   }
 
   /** Rejects if any are left. */
