@@ -1,5 +1,7 @@
-import { expect, test } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
+import { Fence } from '../../src/cache/generation/fence'
 import { stage } from './stage'
+import { Wire } from './world/wire'
 
 /** Every node refreshes at 100 ms. A generation takes 200 ms, and gives its own number. */
 function refreshing(count) {
@@ -68,4 +70,36 @@ test('promise 1, once: two invalidations while a cold fleet starts its tags cost
     most = Math.max(most, generations)
   }
   expect(most).toBeLessThanOrEqual(3)
+})
+
+test("promise 3, invalidation wins: a set with a version can't undo a delete by a reader's start of its tag", async () => {
+  const { clock, call, sleep, nodes } = stage({ proxied: true })
+  const [{ write }, { carry }] = [Fence.prototype, Wire.prototype]
+  let writeBegan
+  vi.spyOn(Fence.prototype, 'write').mockImplementation(function (run, entry, restarts) {
+    if (restarts) writeBegan ??= clock.now
+    return write.call(this, run, entry, restarts)
+  })
+  // Two replies are late: to the set's last look at the head, and to the reader's start of the tag.
+  let hasLooked = false
+  vi.spyOn(Wire.prototype, 'carry').mockImplementation(async function (packet) {
+    const { verb, key } = packet[0]
+    const isLook = verb === 'get' && writeBegan !== undefined && !hasLooked
+    const isStart = verb === 'add' && key.includes(':t:') && clock.now > 110 && clock.now < 115
+    hasLooked ||= isLook
+    const result = await carry.call(this, packet)
+    if (isLook || isStart) await sleep(20)
+    return result
+  })
+  onTestFinished(() => vi.restoreAllMocks())
+
+  const policy = { version: 2 }
+  call(0, 0, () => 'first', policy)
+  clock.after(100, () => nodes[0].values.set('key', 'deleted', policy))
+  clock.after(105, () => nodes[1].cache.delete('["key"]', false, {}))
+  call(110, 0, () => sleep(50).then(() => 'new'), policy)
+  const later = call(500, 1, () => 'new', policy)
+  await clock.run()
+
+  expect([writeBegan < 105, later.value]).toEqual([true, 'new'])
 })

@@ -100,12 +100,14 @@ export class Tags {
    * After `clear()` many keys miss at once and find the same tag gone. Only one start can win, so they share it.
    */
   start(tagId: string, seen: Item | undefined, life: number): Start {
-    let start = this.starting.get(tagId)
+    // A `set` sees a counter; a `delete` removes it; a reader starts it. The `set` must lose, and not share that start.
+    const name = seen ? `${tagId} ${seen.cas}` : tagId
+    let start = this.starting.get(name)
     if (!start) {
       const version = String(randomStart(this.runtime))
       start = { version, write: writeCounter(this.link, this.names.tag(tagId), seen, version, secondsFor(tagId, life)) }
-      this.starting.set(tagId, start)
-      void start.write.answered.then(() => this.starting.delete(tagId))
+      this.starting.set(name, start)
+      void start.write.answered.then(() => this.starting.delete(name))
     }
     return start
   }
