@@ -74,6 +74,21 @@ describe.each([
     expect([bob.body, ann.headers.vary]).toEqual(['page of bob', expect.stringContaining('x-user')])
   })
 
+  test.each([
+    ['at once', 10, (reply, body) => reply.send(body).header('cache-control', 'private')],
+    ['at once', 5000, (reply, body) => reply.send(body).header('cache-control', 'private')],
+    [
+      'as a helper returns',
+      10,
+      (reply, body) => (async () => void reply.send(body))().then(() => reply.header('cache-control', 'private')),
+    ],
+  ])('behind an async hook, a header counts that is set %s after a stream of %i bytes', async (_when, bytes, send) => {
+    const handler = ({ headers }, reply) => send(reply, Readable.from([headers['x-user'].padEnd(bytes)]))
+    const route = await oneRoute(cache, handler, { plugin: { maxValueBytes: 2048 }, onSend: () => nextTurn() })
+    const [ann, bob] = [await route.get('/', { 'x-user': 'ann' }), await route.get('/', { 'x-user': 'bob' })]
+    expect([ann.headers['cache-control'], bob.body.trim()]).toEqual(['private', 'bob'])
+  })
+
   test("a stream's default Cache-Control does not replace the handler's", async () => {
     async function* page({ raw }) {
       await nextTurn()
@@ -155,4 +170,17 @@ test("the error handler's page for a broken stream does not inherit a hook's Con
   })
   const { statusCode, body } = await route.get()
   expect([statusCode, body]).toEqual([502, '{"sorry":true}'])
+})
+
+test('a 304 that a stream sets before its first chunk renews the old response', async () => {
+  const route = await oneRoute({ ttl: 'headers' }, ({ headers }, reply) => {
+    const body = new PassThrough()
+    const isSame = headers['if-none-match'] === '"1"'
+    void nextTurn().then(() => (isSame ? reply.code(304) && body.end() : body.end('page')))
+    return reply.headers({ 'cache-control': 'max-age=60', etag: '"1"' }).type('text/plain').send(body)
+  })
+  await route.get()
+  await route.makeStale()
+  for (const response of [await route.get(), await route.get()])
+    expect([answerOf(response), response.headers['content-type'], route.runs]).toEqual(['200 page', 'text/plain', 2])
 })

@@ -187,13 +187,16 @@ test.each([
   expect(await ask(origin, '/')).toMatchObject({ statusCode: 200, body: 'page' })
 })
 
-test.each([[['text/html']], ['html']])('a stream keeps the Content-Type %j on a hit', async (type) => {
-  const route = await oneRoute({}, (_request, reply) => reply.header('content-type', type).send(Readable.from(['a'])))
-  const [miss, hit] = [await route.get(), await route.get()]
-  expect([`${miss.headers['content-type']}`, `${hit.headers['content-type']}`, hit.body, route.runs]).toEqual([
-    `${type}`,
-    `${type}`,
-    'a',
-    1,
-  ])
-})
+test.each([[['text/html']], ['html'], ['text/html, charset=utf-8'], ['text/html,text/html']])(
+  'a stream keeps the Content-Type %j on a hit',
+  async (type) => {
+    const route = await oneRoute({}, (_request, reply) => reply.header('content-type', type).send(Readable.from(['a'])))
+    const [miss, hit] = [await route.get(), await route.get()]
+    expect([`${miss.headers['content-type']}`, `${hit.headers['content-type']}`, hit.body, route.runs]).toEqual([
+      `${type}`,
+      `${type}`,
+      'a',
+      1,
+    ])
+  },
+)

@@ -69,29 +69,23 @@ export class Draft {
     return true
   }
 
-  /** Notes the handler's answer, and returns its payload: the old one's, if the answer is a 304 to our validators. */
+  /** Notes the status and the headers as they are now, and returns the payload: the old one's, if the answer is a 304 to our validators. */
   take(answered: unknown): unknown {
-    const { reply, validated } = this
+    const { route, reply, validated } = this
     let payload = answered
-    if (validated) {
+    if (validated && !namesAnother(reply, this.before, validated)) {
       discard(answered)
       payload = renew(reply, this.before, validated, answered)
       this.renewedTags = validated.terms.tags
       this.generation.renewsPrevious?.()
     }
-    this.takeHead()
-    return payload
-  }
-
-  /** Notes the status and the headers as they are now. */
-  takeHead(): void {
-    const { reply } = this
     // RFC 9110 §6.6.1: a stored response keeps the time at which it arrived.
-    if (this.route.followsHeaders && !reply.hasHeader('date')) reply.header('date', new Date().toUTCString())
+    if (route.followsHeaders && !reply.hasHeader('date')) reply.header('date', new Date().toUTCString())
     this.status = reply.statusCode
     this.headers = snapshot(reply)
-    const { settings, warnings, url } = this.route
+    const { settings, warnings, url } = route
     if (settings.shared && (this.status === 401 || this.status === 403)) warnings.give('ACCESS_IN_HANDLER', url)
+    return payload
   }
 
   /** Whether this failure is meant to be stored, by `statuses` or by its own headers, and no old response can do better. */

@@ -153,7 +153,7 @@ export class Recording implements Tap, Exits {
         // Its source has written the head, and so ended the generation. Only a stream can follow that.
         if (reply.raw.headersSent) return isStream(payload) ? payload : Readable.from([payload])
         // The stream may have changed its head before its first chunk.
-        draft.takeHead()
+        payload = draft.take(payload)
         diverted = this.divert(payload)
       }
       draft.showHooksControl?.()

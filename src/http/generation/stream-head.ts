@@ -1,5 +1,6 @@
 import type { FastifyReply } from 'fastify'
-import type { Fields, FieldValue } from '../protocol/fields'
+import { afterMicrotasks } from '../../base/after-microtasks'
+import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
 import { restoreHeaders, snapshot } from '../response/header-changes'
 
 /** Once one of these has been on `reply.raw` and is taken off, Node no longer writes its own. */
@@ -17,21 +18,21 @@ interface Head {
 export class StreamHead {
   private readonly onRawBefore: Fields
   private readonly notHandedOver: Record<string, FieldValue> = {}
+  /** The reply's headers as they were sent. Undefined once no more are taken from it. */
+  private asSent: Fields | undefined
   private fixed: Head | undefined
 
   constructor(private readonly reply: FastifyReply) {
-    const { raw } = reply
-    this.onRawBefore = snapshot(raw)
-    if (raw.headersSent) return
-    for (const [name, value] of Object.entries(snapshot(reply))) {
-      if (NODES_OWN.has(name) && !raw.hasHeader(name)) this.notHandedOver[name] = value
-      else raw.setHeader(name, value as string | string[])
-    }
+    this.onRawBefore = snapshot(reply.raw)
+    this.asSent = snapshot(reply)
+    this.handOver(Object.entries(this.asSent))
+    afterMicrotasks(() => this.catchUp())
   }
 
   /** Call at each chunk. Only the first call counts. */
   fix(): Head {
     const { raw } = this.reply
+    this.catchUp()
     this.fixed ??= { status: raw.statusCode, headers: { ...this.notHandedOver, ...snapshot(raw) } }
     return this.fixed
   }
@@ -46,5 +47,23 @@ export class StreamHead {
     for (const [name, value] of Object.entries(onRawBefore)) raw.setHeader(name, value as string | string[])
     raw.statusCode = status
     restoreHeaders(reply, headers)
+  }
+
+  /** Behind an async hook, Fastify sends the header of `reply.send(stream).header('cache-control', 'private')`. */
+  private catchUp(): void {
+    const { asSent } = this
+    if (!asSent) return
+    this.asSent = undefined
+    const headers = Object.entries(snapshot(this.reply))
+    this.handOver(headers.filter(([name, value]) => fieldText(value) !== fieldText(asSent[name])))
+  }
+
+  private handOver(headers: [name: string, value: FieldValue][]): void {
+    const { raw } = this.reply
+    if (raw.headersSent) return
+    for (const [name, value] of headers) {
+      if (NODES_OWN.has(name) && !raw.hasHeader(name)) this.notHandedOver[name] = value
+      else raw.setHeader(name, value as string | string[])
+    }
   }
 }

@@ -7,6 +7,7 @@ import type { HeaderChanges } from './header-changes'
 
 const VERSION = 1
 const PREFIX_BYTES = 5
+const MEDIA_TYPE = /^[\w!#$%&'*+.^`|~-]+\/[\w!#$%&'*+.^`|~-]+ *(;|$)/
 
 /** What the handler answered, but for the body. Part of the stored format: add fields, and change none. */
 export interface Head extends HeaderChanges {
@@ -49,6 +50,8 @@ export class Replayable {
   readonly body: Body
   /** The `Cache-Status` of caches behind the handler. */
   readonly upstreamStatus: string
+  /** Whether Fastify leaves its Content-Type alone for a Buffer. It replaces one that is missing or malformed. */
+  readonly hasUsualType: boolean
 
   constructor(
     readonly head: Head,
@@ -57,12 +60,8 @@ export class Replayable {
   ) {
     this.body = new Body(bytes, this.headers)
     this.upstreamStatus = fieldText(this.headers['cache-status'])
-  }
-
-  /** Whether Fastify leaves its Content-Type alone for a Buffer. It replaces one that is missing or malformed. */
-  get hasUsualType(): boolean {
     const type = this.headers['content-type']
-    return typeof type === 'string' && type.includes('/')
+    this.hasUsualType = typeof type === 'string' && MEDIA_TYPE.test(type)
   }
 
   /** One byte of version, four of length, that much JSON, and the body. */
