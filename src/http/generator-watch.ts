@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
 import type { Product } from '../cache/job'
 import { hasFailed, hasOwnHeaders, sharedError, statusIn, type Thrown } from './generation/failure'
-import { timedOut } from './generation/held-reply'
+import { answeredElsewhere, timedOut } from './generation/held-reply'
 import { setCacheStatus } from './protocol/cache-status'
 import { snapshot } from './response/header-changes'
 import { Sender } from './sender'
@@ -28,7 +28,7 @@ export class GeneratorWatch {
   /** The reply's status as others left it. */
   private status: number
   private chosenStatus: number | undefined
-  /** The request was answered while the generator ran: by `background`, or by `handlerTimeout`. */
+  /** The request was answered while the generator ran: by `background` or `handlerTimeout`. Or before it began. */
   private isAnswered = false
   private isOthersTurn = false
   private isRunning = false
@@ -52,11 +52,11 @@ export class GeneratorWatch {
     const { url } = reply.request.routeOptions
     const before = snapshot(reply)
     this.isRunning = true
-    this.isAnswered ||= timedOut(reply)
+    this.isAnswered ||= answeredElsewhere(reply)
     this.status = reply.statusCode
     let sender: Sender | undefined
-    const ending = await new Promise<Ending>((resolve) => {
-      sender = this.watchSending(forwarded, () => resolve({}))
+    const ending = await new Promise<Ending | 'stuck'>((resolve) => {
+      sender = this.watchSending(forwarded, resolve)
       this.running = generate()
       this.running.then(
         (product) => resolve({ product }),
@@ -64,19 +64,25 @@ export class GeneratorWatch {
       )
     })
     this.isRunning = false
-    if (sender?.wasAnother && this.chosenStatus === undefined && (valueIn(ending.product) ?? null) !== null)
-      return ending.product
-    this.noteStatus()
-    this.hasSent ||= !this.isAnswered && (reply.sent || reply.raw.headersSent)
-    const { thrown } = ending
-    if (this.hasSent || this.chosenStatus !== undefined) {
-      if (!thrown && !timedOut(reply)) this.warnings.give('GENERATOR_STATUS', url)
-      return this.refuse(ending, this.chosenStatus ?? this.status, `${forwarded}; detail=status`)
+    // The answer may be a deadline's, so it is no reason to fail the waiters. One of them generates.
+    if (ending === 'stuck') return undefined
+    const { thrown, product } = ending
+    const wasDeadline =
+      sender?.wasAnother && this.chosenStatus === undefined && (thrown || (valueIn(product) ?? null) !== null)
+    if (!wasDeadline) {
+      this.noteStatus()
+      this.chosenStatus ??= sender?.lateStatus
+      this.hasSent ||= !this.isAnswered && (reply.sent || reply.raw.headersSent)
+      if (this.hasSent || this.chosenStatus !== undefined) {
+        if (!thrown && !timedOut(reply)) this.warnings.give('GENERATOR_STATUS', url)
+        return this.refuse(ending, this.chosenStatus ?? this.status, `${forwarded}; detail=status`)
+      }
     }
     if (thrown && hasOwnHeaders(thrown)) return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
     if (thrown) throw thrown.error
-    if (!this.isAnswered && !isDeepStrictEqual(before, snapshot(reply))) this.warnings.give('GENERATOR_HEADER', url)
-    return ending.product
+    if (!wasDeadline && !this.isAnswered && !isDeepStrictEqual(before, snapshot(reply)))
+      this.warnings.give('GENERATOR_HEADER', url)
+    return product
   }
 
   /** Answers the request with a value from the cache, and the status that the handler had set for it. */
@@ -95,10 +101,15 @@ export class GeneratorWatch {
     throw sharedError(reply, status, ending.thrown)
   }
 
-  /** `onOwnAnswer` is called when a response is taken for the generator's own, which may run on. */
-  private watchSending(forwarded: string, onOwnAnswer: () => void): Sender {
+  /** `end` is called when the generator is no longer to be waited for, though it may run on. */
+  private watchSending(forwarded: string, end: (ending: Ending | 'stuck') => void): Sender {
     const { reply } = this
-    const sender = new Sender(reply, () => this.isAnswered && this.hasAnswerFailed(), onOwnAnswer)
+    const onOwnAnswer = (): void => end({})
+    const sender = new Sender(reply, {
+      hasAnswerFailed: () => this.isAnswered && this.hasAnswerFailed(),
+      onOwnAnswer,
+      onStuck: () => end('stuck'),
+    })
     for (const name of ['send', 'callNotFound', 'hijack'] as const) {
       const method = reply[name] as (payload?: unknown) => FastifyReply
       const watched = (payload?: unknown): FastifyReply => {

@@ -1,0 +1,154 @@
+import { setImmediate as nextTurn } from 'node:timers/promises'
+import { describe, expect, test, vi } from 'vitest'
+import { waiting } from '../support/stores'
+import { gate, until } from '../support/until'
+import { ask, cachingApp, listen, open, warned } from './app'
+
+const answerOf = ({ statusCode, body }) => `${statusCode} ${body}`
+const tryLater = (reply) => reply.code(504).send('try later')
+const nextTurns = () => nextTurn().then(nextTurn)
+
+/** `/hurried` has a deadline that answers by `expire`, and `/` has none. Both wait for one `source`. */
+async function withDeadline(expire = tryLater, { plugin, server, policy = 60, route, before, make } = {}) {
+  const app = await cachingApp(plugin, server)
+  const [deadline, source] = [gate(), gate()]
+  const generate = vi.fn((reply) => source.promise.then((value) => (make ? make(reply) : value)))
+  const site = { app, deadline, source, generate, started: () => until(() => generate.mock.calls.length > 0) }
+  async function onRequest(request, reply) {
+    site.hurried = request
+    void deadline.promise.then(() => void expire(reply))
+  }
+  app.get('/hurried', { onRequest, ...route }, async (_request, reply) => {
+    await before?.()
+    return reply.cached('key', policy, () => generate(reply))
+  })
+  app.get('/', (_request, reply) => reply.cached('key', policy, () => generate(reply)))
+  return site
+}
+
+/** Lets the source answer while a patient request waits for it. */
+async function expectOneStoredValue({ app, source, generate, started }, askPatiently = () => app.inject('/').then()) {
+  await started()
+  const { waits } = app.smartCache.stats()
+  const patient = askPatiently()
+  await until(() => app.smartCache.stats().waits > waits)
+  await nextTurns()
+  source.open('value')
+  expect([answerOf(await patient), generate.mock.calls.length]).toEqual(['200 value', 1])
+  expect([(await app.smartCache.peek('key'))?.value, warned(app)]).toEqual(['value', []])
+}
+
+describe("the generator's value is stored, though a deadline", () => {
+  test.each([
+    ['returns its answer', () => 'try later'],
+    ['throws', () => Promise.reject(new Error('try later'))],
+  ])('in the handler sets a status, and %s', async (_, answer) => {
+    const app = await cachingApp()
+    const [deadline, source] = [gate(), gate()]
+    const generate = vi.fn(() => source.promise)
+    const started = () => until(() => generate.mock.calls.length > 0)
+    app.get('/', (_request, reply) => reply.cached('key', 60, generate))
+    app.get('/hurried', async (_request, reply) => {
+      await Promise.race([reply.cached('key', 60, generate), deadline.promise])
+      reply.code(504)
+      return answer()
+    })
+    const hurried = app.inject('/hurried').then()
+    await started()
+    deadline.open()
+    expect((await hurried).statusCode).toBe(504)
+    await expectOneStoredValue({ app, source, generate, started })
+  })
+
+  test.each([false, true])('answers a client that has left (HTTP/2: %s)', async (http2) => {
+    const site = await withDeadline(tryLater, { server: { http2 } })
+    const origin = await listen(site.app)
+    const client = open(origin, '/hurried', { http2 })
+    await site.started()
+    client.leave()
+    await until(() => site.hurried.raw.aborted || site.hurried.raw.socket?.destroyed)
+    site.deadline.open()
+    await expectOneStoredValue(site, () => ask(origin, '/', { http2 }))
+  })
+
+  test('sends an error to an error handler that takes its time', async () => {
+    const errorHandler = (_error, _request, reply) => nextTurns().then(() => tryLater(reply))
+    const site = await withDeadline((reply) => reply.send(new Error('late')), { route: { errorHandler } })
+    const hurried = site.app.inject('/hurried').then()
+    await site.started()
+    site.deadline.open()
+    expect(answerOf(await hurried)).toBe('504 try later')
+    await expectOneStoredValue(site)
+  })
+
+  test('has answered before reply.cached is called', async () => {
+    const work = gate()
+    const site = await withDeadline(tryLater, { before: () => work.promise })
+    const hurried = site.app.inject('/hurried').then()
+    await until(() => site.hurried)
+    await nextTurn()
+    site.deadline.open()
+    expect(answerOf(await hurried)).toBe('504 try later')
+    work.open()
+    await expectOneStoredValue(site)
+  })
+
+  test('has answered in the queue of maxGenerations', async () => {
+    const site = await withDeadline(tryLater, { plugin: { maxGenerations: 1 } })
+    const other = gate()
+    const busy = site.app.smartGet('other', 60, () => other.promise)
+    await until(() => site.app.smartCache.stats().misses === 1)
+    const hurried = site.app.inject('/hurried').then()
+    await until(() => site.app.smartCache.stats().queued === 1)
+    site.deadline.open()
+    await hurried
+    other.open('other')
+    await busy
+    await expectOneStoredValue(site)
+  })
+})
+
+test('a body that comes with a 504 is not stored, though a deadline had answered 504 before its generator began', async () => {
+  const work = gate()
+  const make = (reply) => reply.code(504) && 'the database is down'
+  const { app, ...site } = await withDeadline(tryLater, { before: () => work.promise, make })
+  const hurried = app.inject('/hurried').then()
+  await nextTurns()
+  site.deadline.open()
+  await hurried
+  work.open()
+  site.source.open()
+  await until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
+  expect([site.generate.mock.calls.length, await app.smartCache.peek('key')]).toEqual([1, undefined])
+})
+
+test('the old value stands in for a generator that fails after a deadline has sent a fallback', async () => {
+  const policy = { ttl: 60, staleIfError: 600 }
+  const make = () => Promise.reject(new Error('the database is down'))
+  const { app, ...site } = await withDeadline((reply) => reply.send('fallback'), { policy, make })
+  await app.smartCache.set('key', 'old', policy)
+  await app.smartCache.delete('key', { soft: true })
+  const hurried = app.inject('/hurried').then()
+  await site.started()
+  site.deadline.open()
+  expect(answerOf(await hurried)).toBe('200 fallback')
+  await nextTurns()
+  site.source.open()
+  await until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
+  expect(answerOf(await app.inject('/'))).toBe('200 old')
+})
+
+test("a waiter generates, and does not fail, when a deadline's answer is awaited and held up", async () => {
+  const hook = gate()
+  const expire = async (reply) => void (await tryLater(reply))
+  const { app, ...site } = await withDeadline(expire, { route: { onSend: () => hook.promise } })
+  const hurried = app.inject('/hurried').then()
+  await site.started()
+  const patient = app.inject('/').then()
+  await waiting(app)
+  site.deadline.open()
+  await until(() => site.generate.mock.calls.length === 2)
+  site.source.open('value')
+  hook.open()
+  expect([await patient, await hurried].map(answerOf)).toEqual(['200 value', '504 try later'])
+})
