@@ -1,5 +1,6 @@
 import { inspect } from 'node:util'
 import { InvalidOption } from './errors'
+import { TOKEN } from './http-token'
 
 /** Checks one option and returns it in the form the code uses. `name` is its full path, for the message. */
 export type Check<T> = (value: unknown, name: string) => T
@@ -63,7 +64,7 @@ export const text: Check<string> = when('a non-empty string', (value) => typeof 
 
 export const headerName: Check<string> = when(
   'a header name',
-  (value) => typeof value === 'string' && value !== '*' && /^[\w!#$%&'*+.^`|~-]+$/.test(value),
+  (value) => typeof value === 'string' && value !== '*' && new RegExp(`^${TOKEN}$`).test(value),
 )
 
 export function callback<T>(): Check<T> {

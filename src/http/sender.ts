@@ -41,7 +41,7 @@ export class Sender {
       return code.call(reply, status)
     }
     const watchedThen: FastifyReply['then'] = (fulfilled, rejected) => {
-      this.noteAwait((ended) => then.call(reply, ended, ended))
+      this.noteAwait(then)
       then.call(reply, fulfilled, rejected)
     }
     // biome-ignore lint/suspicious/noThenProperty: a reply has one
@@ -98,12 +98,13 @@ export class Sender {
     })
   }
 
-  private noteAwait(onEnd: (callback: () => void) => void): void {
+  private noteAwait(then: FastifyReply['then']): void {
     if (this.isAwaited) return
     this.isAwaited = true
-    onEnd(() => {
+    const ended = (): void => {
       this.isAwaited = false
-    })
+    }
+    then.call(this.reply, ended, ended)
     this.limitTheWait()
   }
 

@@ -13,7 +13,8 @@ interface Head {
 
 /**
  * The status and headers of a stream that is read ahead. Fastify would hand its headers to `reply.raw`, and Node would write
- * them with the first chunk. Until then the stream may make the response a 500 there, or private. Nothing else counts.
+ * them with the first chunk. Until then the stream may make the response a 500 there, or private. A header on the reply
+ * itself counts only if it is set as the stream is sent.
  */
 export class StreamHead {
   private readonly onRawBefore: Fields

@@ -1,3 +1,4 @@
+import { TOKEN } from '../../base/http-token'
 import { isSetCookie } from '../../base/set-cookie'
 
 /** A header's value as Node and Fastify hold it. */
@@ -8,7 +9,6 @@ export type Fields = Readonly<Record<string, FieldValue>>
 
 const MEMBER = /(?:[^,"]+|"(?:[^"\\]|\\.)*"?)+/g
 const ARGUMENT = /=\s*(?:"(?:[^"\\]|\\.)*"|[^\s,;]*)/g
-const TOKEN = "[\\w!#$%&'*+.^`|~-]+"
 const DIRECTIVE = `${TOKEN}(?:=(?:${TOKEN}|"[ !#-~]*"))?`
 const DIRECTIVE_LIST = new RegExp(`^${DIRECTIVE}(?: *, *${DIRECTIVE})*$`)
 const DAY = '(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*'

@@ -1,9 +1,10 @@
 import type { FastifyRequest } from 'fastify'
+import { TOKEN } from '../../base/http-token'
 import type { NameSet } from './names'
 import { rawHeader, sentHeader } from './sent-headers'
 
 const CREDENTIALS = ['authorization', 'cookie', 'x-api-key']
-const COOKIE_NAME = /^[ \t]*([\w!#$%&'*+.^`|~-]+)=/
+const COOKIE_NAME = new RegExp(`^[ \\t]*(${TOKEN})=`)
 /** Some parsers also end a cookie at a comma or a space, and would find a session in `_ga=1, session=2`. */
 const SECOND_COOKIE = /[,\s][^,\s=]*=/
 

@@ -1,4 +1,5 @@
 import { LRUCache } from 'lru-cache'
+import { TOKEN } from '../../base/http-token'
 import { merged } from '../../base/merged'
 import { digest } from '../digest'
 import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
@@ -7,7 +8,7 @@ import type { HeaderChanges } from './header-changes'
 
 const VERSION = 1
 const PREFIX_BYTES = 5
-const MEDIA_TYPE = /^[\w!#$%&'*+.^`|~-]+\/[\w!#$%&'*+.^`|~-]+ *(;|$)/
+const MEDIA_TYPE = new RegExp(`^${TOKEN}/${TOKEN} *(;|$)`)
 
 /** What the handler answered, but for the body. Part of the stored format: add fields, and change none. */
 export interface Head extends HeaderChanges {
