@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process'
+import { randomUUID } from 'node:crypto'
 import { mkdtempSync, rmSync, symlinkSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { tmpdir } from 'node:os'
@@ -6,16 +7,19 @@ import { join } from 'node:path'
 import { isDeepStrictEqual } from 'node:util'
 import Fastify from 'fastify'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest'
+import { startCluster } from '../../scripts/redis/cluster.mjs'
+import { startRedis } from '../../scripts/redis/server.mjs'
 import { root } from '../../scripts/root.mjs'
 import current from '../../src/plugin'
 import { times } from '../fleet/support/apps'
 import { PATIENT } from '../fleet/support/deadlines'
 import { sourceOf } from '../fleet/support/source'
 import { routesFor, WAYS } from '../fleet/support/ways'
-import { ownMemcached } from '../memcached/support/clients'
+import { startMemcached } from '../support/memcached'
 import { stopClock, unreachable, waiting } from '../support/stores'
+import { redisFor } from './redis/support/servers'
 
-const LAST_RELEASE = '6eb94f7'
+const LAST_RELEASE = 'a400186'
 let folder
 let released
 
@@ -33,28 +37,71 @@ beforeAll(() => {
 
 afterAll(() => rmSync(folder, { recursive: true, force: true }))
 
-/** An app of each release on one memcached, and a way to start more. */
-async function deploy(protocol) {
-  const { address } = await ownMemcached()
-  const source = sourceOf('first')
-  async function start(plugin) {
-    const app = Fastify()
-    onTestFinished(() => app.close())
-    await app.register(plugin, { servers: address, client: { ...PATIENT, protocol } })
-    routesFor(source)(app)
-    return app
-  }
-  return { source, start, old: await start(released), new: await start(current) }
+let memcacheds
+let redis
+let cluster
+
+beforeAll(async () => {
+  ;[memcacheds, redis, cluster] = await Promise.all([times(2, () => startMemcached()), startRedis(), startCluster()])
+})
+
+afterAll(() => Promise.all([...memcacheds.map((server) => server.stop()), redis.remove(), cluster.remove()]))
+
+const onMemcached = (protocol, count) => () => ({
+  servers: memcacheds.slice(0, count).map(({ address }) => address),
+  client: { ...PATIENT, protocol },
+})
+
+/** The plugin's options for each kind of store. */
+const STORES = {
+  'two memcached, binary protocol': onMemcached('binary', 2),
+  'one memcached, text protocol': onMemcached('text', 1),
+  'one Redis': async () => ({ redis: await redisFor({ port: redis.port }) }),
+  'a Redis Cluster': async () => ({ redis: await redisFor({ topology: 'cluster', port: cluster.masters[0].port }) }),
 }
 
-describe.each(['binary', 'text'])('beside the last release, in the %s protocol', (protocol) => {
+const POLICY = { ttl: '1h', tags: ['prices'] }
+const BY_KEY_OR_TAG = WAYS.filter(({ name }) => name === 'delete' || name === 'a tag')
+
+/** Each way to invalidate, alone and with the options that change what it has to reach. */
+const CASES = [
+  ...WAYS,
+  ...BY_KEY_OR_TAG.map((way) => ({
+    ...way,
+    name: `${way.name}, with a version`,
+    read: (app, source) => app.smartGet('price', { ...POLICY, version: 2 }, source.load),
+  })),
+  ...WAYS.filter(({ name }) => name !== 'purge').map((way) => ({
+    ...way,
+    name: `${way.name}, nested`,
+    options: { nested: true },
+    read: (app, source) => app.smartGet('page', '1h', () => way.read(app, source)),
+  })),
+]
+
+describe.each(Object.entries(STORES))('beside the last release, on %s', (_, storeOptions) => {
+  /** An app of each release in a namespace of their own. */
+  async function deploy(options) {
+    const namespace = randomUUID()
+    const source = sourceOf('first')
+    async function start(plugin) {
+      const app = Fastify()
+      const where = await storeOptions()
+      onTestFinished(() => app.close())
+      await app.register(plugin, { ...where, namespace, ...options })
+      routesFor(source)(app)
+      return app
+    }
+    return { source, old: await start(released), new: await start(current) }
+  }
+
   describe.each([
     ['old', 'new'],
     ['new', 'old'],
   ])('the %s one and the %s one', (first, second) => {
-    test('share a lock, on a cold key and on a stale one', async () => {
-      const { source, [first]: holder, [second]: other } = await deploy(protocol)
-      const ask = (app) => app.smartGet('k', { tags: ['t'] }, source.load)
+    test.each([undefined, 2])('share a lock, on a cold key and on a stale one, with version %s', async (version) => {
+      const { source, [first]: holder, [second]: other } = await deploy()
+      const ask = (app) => app.smartGet('k', { tags: ['t'], version }, source.load)
       const cold = await source.holdLoadOf(() => ask(holder))
       const waiters = times(5, () => ask(other))
       await waiting(other, 5)
@@ -68,9 +115,9 @@ describe.each(['binary', 'text'])('beside the last release, in the %s protocol',
       expect([await ask(other), source.loads]).toEqual(['second', 2])
     })
 
-    test.each(WAYS)("honour the first's $name, over copies and over a generation", async (way) => {
+    test.each(CASES)("honour the first's $name, over copies and over a generation", async (way) => {
       stopClock()
-      const { source, [first]: writer, [second]: reader } = await deploy(protocol)
+      const { source, [first]: writer, [second]: reader } = await deploy(way.options)
       const edit = (value) => {
         source.value = value
         return way.invalidate(writer.smartCache)
@@ -86,47 +133,55 @@ describe.each(['binary', 'text'])('beside the last release, in the %s protocol',
       await doomed.finish()
       expect([await way.read(reader, source), await way.read(writer, source)]).toEqual(['last', 'last'])
     })
-  })
 
-  test('the new one hits on all that the old one stored', async () => {
-    const { source, old, new: next } = await deploy(protocol)
-    const values = [1, 'x'.repeat(30_000), { at: new Date(5), bytes: Buffer.alloc(700_000, 1) }, undefined]
-    const policies = [undefined, '1h', { ttl: '1h', tags: ['t'] }]
-    const cases = values.flatMap((value, at) => policies.map((policy, index) => [[at, index], policy, value]))
-    for (const [key, policy, value] of cases)
-      await old.smartGet(key, policy, ({ addTags }) => addTags('added') ?? value)
-    await old.inject('/price')
+    test.each([
+      ['the tag', 'prices', {}, undefined],
+      ['the tag, softly', 'prices', { soft: true }, { value: 'first', fresh: false }],
+      ['another tag', 'other', {}, { value: 'first', fresh: true }],
+    ])("tell whether the first's invalidation of %s concerns a tag that is added later", async (_, tag, how, left) => {
+      const { source, [first]: writer, [second]: reader } = await deploy()
+      const { read } = WAYS.find(({ name }) => name === 'addTags')
+      const racing = await source.holdLoadOf(() => read(reader, source))
+      await writer.smartCache.invalidateTags(tag, how)
+      await racing.finish()
+      for (const app of [writer, reader])
+        expect(await app.smartCache.peek('price')).toEqual(left && expect.objectContaining(left))
+    })
 
-    for (const [key, policy, value] of cases)
-      expect(isDeepStrictEqual(await next.smartGet(key, policy, unreachable), value)).toBe(true)
-    expect([(await next.inject('/price')).body, source.loads]).toEqual(['first', 1])
-  })
+    test.each(BY_KEY_OR_TAG)("drop a page whose inner value the first's $name has reached meanwhile", async (way) => {
+      const { source, [first]: writer, [second]: reader } = await deploy({ nested: true })
+      const layout = sourceOf('layout')
+      const page = (app) => app.smartGet('page', '1h', async () => [await way.read(app, source), await layout.load()])
+      const doomed = await layout.holdLoadOf(() => page(reader))
+      source.value = 'last'
+      await way.invalidate(writer.smartCache)
+      await doomed.finish()
+      for (const app of [reader, writer]) expect(await page(app)).toEqual(['last', 'layout'])
+    })
 
-  test('the old one regenerates an entry of the new one once at most, and then both hit', async () => {
-    const advance = stopClock()
-    const { source, start, old, new: next } = await deploy(protocol)
-    const apps = [next, old, await start(released), await start(current)]
-    for (let round = 0; round < 4; round++) {
-      for (const app of apps) await app.smartGet('k', '1h', source.load)
-      advance(1000)
-    }
-    expect(source.loads).toBeLessThanOrEqual(2)
-  })
+    test('hit on all that the first has stored', async () => {
+      const { source, [first]: writer, [second]: reader } = await deploy()
+      const values = [1, 'x'.repeat(30_000), { at: new Date(5), bytes: Buffer.alloc(700_000, 1) }, undefined]
+      const policies = [undefined, '1h', POLICY, { version: 2 }]
+      const cases = values.flatMap((value, at) => policies.map((policy, index) => [[at, index], policy, value]))
+      for (const [key, policy, value] of cases)
+        await writer.smartGet(key, policy, ({ addTags }) => addTags('added') ?? value)
+      await writer.inject('/price')
 
-  test('the old one opens a response that the new one stored', async () => {
-    stopClock()
-    const { old, new: next } = await deploy(protocol)
-    next.get('/page', { config: { cache: { ttl: Infinity } } }, async () => 'page')
-    old.get('/page', { config: { cache: { ttl: Infinity } } }, unreachable)
-    await next.inject('/page')
-    expect(await old.inject('/page')).toMatchObject({ body: 'page', headers: { age: '0' } })
-  })
+      for (const [key, policy, value] of cases)
+        expect(isDeepStrictEqual(await reader.smartGet(key, policy, unreachable), value)).toBe(true)
+      expect([(await reader.inject('/price')).body, source.loads]).toEqual(['first', 1])
+    })
 
-  test("the new one's set wins in the old one", async () => {
-    stopClock()
-    const { old, new: next } = await deploy(protocol)
-    for (let round = 0; round < 2; round++) await old.smartGet('k', () => 'old')
-    await next.smartCache.set('k', 'set')
-    expect(await old.smartGet('k', unreachable)).toBe('set')
+    test.each([undefined, 2])("honour the first's set with version %s, in each version", async (version) => {
+      stopClock()
+      const { [first]: writer, [second]: reader } = await deploy()
+      const versions = [undefined, 2, 3]
+      const askAll = (value) =>
+        Promise.all(versions.map((each) => reader.smartGet('k', { version: each }, () => value)))
+      for (let round = 0; round < 2; round++) await askAll('old')
+      await writer.smartCache.set('k', 'set', { version })
+      expect(await askAll('new')).toEqual(versions.map((each) => (each === version ? 'set' : 'new')))
+    })
   })
 })
