@@ -4,27 +4,27 @@ const ignore = () => {}
 
 export const CLIENTS = ['ioredis', 'node-redis', 'iovalkey']
 
-async function openIoredis(name, { topology, port, master, timeout, options }) {
+async function openIoredis(name, { topology, port, master, timeout, options, login }) {
   const { Redis, Cluster } = await import(name)
-  const settings = { commandTimeout: timeout, ...options }
+  const settings = { commandTimeout: timeout, ...options, ...login }
   const open = {
     single: () => new Redis({ host, port, ...settings }),
     sentinel: () => new Redis({ sentinels: [{ host, port }], name: master, ...settings }),
-    cluster: () => new Cluster([{ host, port }], { ...options, redisOptions: { commandTimeout: timeout } }),
+    cluster: () => new Cluster([{ host, port }], { ...options, redisOptions: { commandTimeout: timeout, ...login } }),
   }
   const redis = open[topology]().on('error', ignore)
   return { redis, close: () => redis.disconnect() }
 }
 
-async function openNodeRedis({ topology, port, master, timeout, options }) {
+async function openNodeRedis({ topology, port, master, timeout, options, login }) {
   const { createClient, createClientPool, createCluster, createSentinel } = await import('redis')
   const settings = { ...(timeout && { commandOptions: { timeout } }), ...options }
   const socket = { host, port }
   const open = {
-    single: () => createClient({ socket, ...settings }),
+    single: () => createClient({ socket, ...settings, ...login }),
     pool: () => createClientPool({ socket, ...settings }),
     sentinel: () => createSentinel({ sentinelRootNodes: [socket], name: master, ...settings }),
-    cluster: () => createCluster({ rootNodes: [{ socket }], ...settings }),
+    cluster: () => createCluster({ rootNodes: [{ socket }], defaults: login, ...settings }),
   }
   const redis = open[topology]().on('error', ignore)
   const connecting = redis.connect()
@@ -36,6 +36,7 @@ async function openNodeRedis({ topology, port, master, timeout, options }) {
 
 /**
  * Resolves with `{ redis, close }`. `timeout` is the client's own for a command, and `options` are further ones for it.
+ * `login` is a `{ username, password }`.
  * Where no `client` is named, the members of a fleet take them in turn by their `index`.
  */
 export function openRedis({ client, topology = 'single', ...rest }, index = 0) {

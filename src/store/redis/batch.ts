@@ -1,9 +1,13 @@
 import { randomBytes } from 'node:crypto'
-import { type Item, type Operation, StoreError, type Verb } from '../operation'
+import { type Operation, StoreError, type Verb } from '../operation'
+import { HEADER_BYTES, itemIn, RUN_BYTES } from './item'
 
 /** Redis does nothing else while a script runs, so a large trip is made in several calls. */
 const MOST_OPERATIONS = 1000
-const MOST_BYTES = 2_000_000
+/** A call shows no progress until it is answered. So on a slow link, it and its reply each stop at about this size. */
+export const MOST_BYTES = 256_000
+/** The size of a reply is not known ahead, so a single `MGET` asks for few keys. */
+export const KEYS_PER_MGET = 4
 
 const LETTERS: Record<Verb, string> = {
   get: 'g',
@@ -20,18 +24,18 @@ const LETTERS: Record<Verb, string> = {
 const PREAMBLE_BYTES = 9
 /** The expiry, the token expected, the length of the rest, the new token and the flags. */
 const FIELD_BYTES = 28
-const [TOKEN_AT, FLAGS_AT, VALUE_AT] = [8, 16, 20]
 const NO_ROOM = -1
 
 /** The writer names each token. A counter on the server would repeat itself after a restart or a failover. */
 let lastToken = randomBytes(8).readBigUInt64BE() >> 1n
 
-/** As many operations, from `first` on, as go into one call of the script. */
+const hidden = (): string => '[hidden]'
+
+/** As many operations, from `first` on, as go into one call. */
 export class Batch {
   readonly operations: Operation[] = []
+  /** A letter for each operation. */
   readonly verbs: string
-  /** Whether running it twice could do harm. */
-  readonly writes: boolean
   private readonly bytes: number
   /** The token that each operation writes with, by its index. */
   private readonly tokens: bigint[] = []
@@ -40,20 +44,33 @@ export class Batch {
     const end = Math.min(all.length, first + MOST_OPERATIONS)
     let verbs = ''
     let bytes = PREAMBLE_BYTES
-    for (let index = first; index < end && bytes < MOST_BYTES; index++) {
+    for (let index = first; index < end; index++) {
       const operation = all[index] as Operation
+      if (hasFields(operation)) {
+        if (bytes >= MOST_BYTES) break
+        bytes += FIELD_BYTES + contentOf(operation).length
+      }
       this.operations.push(operation)
       verbs += LETTERS[operation.verb]
-      if (hasFields(operation)) bytes += FIELD_BYTES + contentOf(operation).length
     }
     this.verbs = verbs
-    this.writes = /[^gdt]/.test(verbs)
     this.bytes = bytes
   }
 
-  /** `number` is for the receipt, and 0 for none. */
+  get onlyReads(): boolean {
+    return !/[^g]/.test(this.verbs)
+  }
+
+  /** Whether running it twice could do harm. */
+  get needsReceipt(): boolean {
+    return /[^gdt]/.test(this.verbs)
+  }
+
+  /** The script's payload. `number` is for the receipt, and 0 for none. */
   pack(number: number): Buffer {
     const payload = Buffer.allocUnsafe(this.bytes)
+    // Tracers record a script's arguments as text, and this one holds cached values.
+    payload.toString = hidden
     let at = payload.writeDoubleBE(number, payload.writeUInt8(1))
     for (const operation of this.operations) {
       this.tokens.push(hasFields(operation) ? ++lastToken : 0n)
@@ -61,7 +78,7 @@ export class Batch {
       const content = contentOf(operation)
       at = payload.writeUInt32BE(operation.seconds, at)
       at = payload.writeBigUInt64BE(operation.operand ?? 0n, at)
-      at = payload.writeUInt32BE(VALUE_AT - TOKEN_AT + content.length, at)
+      at = payload.writeUInt32BE(HEADER_BYTES - RUN_BYTES + content.length, at)
       at = payload.writeBigUInt64BE(lastToken, at)
       at = payload.writeUInt32BE(operation.flags, at)
       at += content.copy(payload, at)
@@ -69,17 +86,18 @@ export class Batch {
     return payload
   }
 
-  /** `results` may be for the first operations only. */
-  settle(results: readonly unknown[]): void {
+  /** `results` may be for the first operations only. Returns how many it has settled. */
+  settle(results: readonly unknown[], run: string): number {
+    if (results.length === 0 || results.length > this.operations.length) throw new Error('The reply makes no sense')
     results.forEach((result, index) => {
       const operation = this.operations[index] as Operation
-      const bytes = Buffer.isBuffer(result) ? result : undefined
-      if (operation.verb === 'get') operation.succeed(bytes && itemIn(bytes))
-      else if (operation.verb === 'increment') operation.succeed(bytes && BigInt(bytes.toString('latin1')))
+      if (operation.verb === 'get') operation.succeed(itemIn(result, run))
+      else if (operation.verb === 'increment') operation.succeed(countIn(result))
       // A client may be set to give numbers as strings.
       else if (Number(result) !== NO_ROOM) operation.succeed(Number(result) === 1, this.tokens[index])
       else operation.fail(new StoreError('refused', new Error('Redis is at maxmemory, and has nothing it may evict')))
     })
+    return results.length
   }
 }
 
@@ -91,10 +109,6 @@ export function withdraw(payload: Buffer): void {
   payload[0] = 0
 }
 
-export function isWithdrawn(payload: Buffer): boolean {
-  return payload[0] === 0
-}
-
 function hasFields({ verb }: Operation): boolean {
   return verb !== 'get' && verb !== 'delete'
 }
@@ -103,6 +117,6 @@ function contentOf({ verb, value, operand }: Operation): Buffer {
   return verb === 'increment' && operand !== undefined ? Buffer.from(String(operand), 'latin1') : value
 }
 
-function itemIn(bytes: Buffer): Item {
-  return { value: bytes.subarray(VALUE_AT), cas: bytes.readBigUInt64BE(TOKEN_AT), flags: bytes.readUInt32BE(FLAGS_AT) }
+function countIn(result: unknown): bigint | undefined {
+  return Buffer.isBuffer(result) ? BigInt(result.toString('latin1')) : undefined
 }

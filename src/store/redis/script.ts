@@ -1,37 +1,41 @@
 import { createHash } from 'node:crypto'
+import { KEYS_PER_MGET, MOST_BYTES } from './batch'
+import type { Driver } from './client'
+import { NO_RUN } from './item'
 
 /*
- * An item is a Redis string: 8 bytes that name the server's run, a cas token of 8, 4 of flags, and the value. This is
- * part of the stored format.
- *
- * KEYS are the sender's receipt, then a key for each operation. ARGV are a letter for each operation, and the payload
- * that `batch.ts` packs. The reply is the time, whether the run is known, and a result for each operation that was
- * applied: it ends early once it is large.
+ * Applies a batch to the items that `item.ts` describes. KEYS are the shard's routing key, a key for each operation,
+ * and the receipt if there is one. ARGV are a letter for each operation, and the payload that `batch.ts` packs.
  */
-export const SCRIPT: string = `
+const SCRIPT = `
 local call, sub = redis.call, string.sub
-local verbs, payload, receipt = ARGV[1], ARGV[2], KEYS[1]
+local verbs, payload = ARGV[1], ARGV[2]
 local isWanted, number, at = struct.unpack('>Bd', payload)
 if isWanted == 0 then return 0 end
 
--- A starts a tag; the reply is lost; B invalidates the tag; A's client sends the call again, and the old version is back.
+-- Apply a call only once. A client repeats one whose reply was lost, which could undo an invalidation in between.
 local isFull = false
 if number > 0 then
+  local receipt = KEYS[#KEYS]
   if (tonumber(call('GET', receipt)) or 0) >= number then
     return redis.error_reply('ERR The connection was lost after Redis had run the command')
   end
   -- Redis tests only a script's first write against maxmemory, so this one speaks for the rest.
-  local written = redis.pcall('SET', receipt, string.format('%d', number), 'EX', 600)
-  if written.err and not string.find(written.err, 'OOM', 1, true) then return written end
-  isFull = written.err ~= nil
+  local failure = redis.pcall('SET', receipt, string.format('%d', number), 'EX', 600).err
+  isFull = failure and (string.find(failure, 'OOM', 1, true) or string.find(failure, 'Out of memory', 1, true))
+  if failure and not isFull then return redis.error_reply(failure) end
 end
--- A replica fails here, so nobody reads what may be behind. A full server passes, and then lets counters be raised.
-if number == 0 or isFull then call('DEL', receipt) end
+-- Always write, so that a replica fails. A full server passes this, and then lets counters be raised.
+if number == 0 or isFull then call('DEL', KEYS[1]) end
 
--- A snapshot or a promoted replica may lack the last invalidations. So what another run of the server wrote is missing.
-local info = redis.pcall('INFO', 'server')
-local runAt = type(info) == 'string' and string.find(info, 'run_id:', 1, true)
-local run = runAt and sub(info, runAt + 7, runAt + 14) or '--------'
+local function info(section)
+  local text = redis.pcall('INFO', section)
+  return type(text) == 'string' and text or ''
+end
+
+local server = info('server')
+local runAt = string.find(server, 'run_id:', 1, true)
+local run = runAt and sub(server, runAt + 7, runAt + 14) or '${NO_RUN}'
 
 local function isItem(bytes)
   return type(bytes) == 'string' and #bytes >= 20 and sub(bytes, 1, 8) == run
@@ -80,30 +84,43 @@ local function change(verb, key, seconds, expected, item)
   return 1
 end
 
-local time = call('TIME')
-local reply = { time[1] * 1000 + math.floor(time[2] / 1000), runAt and 1 or 0 }
-local index, bytes = 1, 0
-while index <= #verbs and bytes < 4000000 do
+local results, index, bytes = {}, 1, 0
+while index <= #verbs and bytes < ${MOST_BYTES} do
   local verb, key = sub(verbs, index, index), KEYS[index + 1]
   if verb == 'g' then
-    local count = #string.match(sub(verbs, index, index + 31), '^g+')
-    local items = call('MGET', unpack(KEYS, index + 1, index + count))
-    for offset = 1, count do
-      local item = items[offset]
-      if isItem(item) then bytes = bytes + #item else item = 0 end
-      reply[index + offset + 1] = item
+    local count = #string.match(sub(verbs, index, index + ${KEYS_PER_MGET - 1}), '^g+')
+    for _, value in ipairs(call('MGET', unpack(KEYS, index + 1, index + count))) do
+      results[index], index, bytes = value, index + 1, bytes + (value and #value or 0)
     end
-    index = index + count
+  elseif verb == 'd' then
+    results[index], index = call('DEL', key), index + 1
   else
-    if verb == 'd' then reply[index + 2] = call('DEL', key) else
-      local seconds, expected, item
-      seconds, expected, item, at = struct.unpack('>I4c8I4c0', payload, at)
-      reply[index + 2] = change(verb, key, seconds, expected, item)
-    end
-    index = index + 1
+    local seconds, expected, item
+    seconds, expected, item, at = struct.unpack('>I4c8I4c0', payload, at)
+    results[index], index = change(verb, key, seconds, expected, item), index + 1
   end
 end
-return reply
+return { results, run, call('TIME'), runAt and #verbs == 0 and info('replication') or '' }
 `
 
-export const SCRIPT_HASH: string = createHash('sha1').update(SCRIPT).digest('hex')
+const SCRIPT_HASH = createHash('sha1').update(SCRIPT).digest('hex')
+
+export interface ScriptReply {
+  /** One for each operation that was applied. The script stops early once they are large. */
+  readonly results: unknown[]
+  readonly run: string
+  /** The reply to `TIME`. */
+  readonly time: unknown
+  /** For an empty batch, the reply to `INFO replication`. */
+  readonly replication: unknown
+}
+
+/** Sends the script's source only if the server lacks it. */
+export async function runScript(driver: Driver, keys: string[], verbs: string, payload: Buffer): Promise<ScriptReply> {
+  const reply = await driver.evalSha(SCRIPT_HASH, keys, [verbs, payload]).catch((error: Error) => {
+    if (!error.message.startsWith('NOSCRIPT')) throw error
+    return driver.eval(SCRIPT, keys, [verbs, payload])
+  })
+  if (!Array.isArray(reply) || !Array.isArray(reply[0])) throw new Error('The reply makes no sense')
+  return { results: reply[0], run: String(reply[1]), time: reply[2], replication: reply[3] }
+}

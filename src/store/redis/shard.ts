@@ -1,30 +1,42 @@
 import { randomBytes } from 'node:crypto'
 import { real } from '../../base/runtime'
 import { failAll, type Operation, StoreError } from '../operation'
-import { type ServerTime, type Shard, timeBy } from '../store'
-import type { Advice } from './advice'
+import type { ServerTime, Shard } from '../store'
 import { Batch, withdraw } from './batch'
-import type { Driver } from './client'
-import { Deadlines } from './deadlines'
-import { runScript } from './run-script'
+import { ServerClock } from './clock'
+import type { Connection } from './connection'
+import { NoAnswer } from './deadlines'
+import { NO_RUN } from './item'
+import { masterStateIn, type Reader, readersFor } from './reads'
+import { runScript, type ScriptReply } from './script'
 
-const DEFAULT_TIMEOUT = 1000
+/** A reader that a healthy server has refused is tried again after this long. */
+const REFUSED_FOR = 60_000
 
-/** The keys of one hash tag, and so of one server. A round trip is one call of the script. */
+/** A server that has taken a write. Reads may trust it for as long as it shows this `state`. */
+interface Master {
+  readonly run: string
+  /** Undefined if the server does not tell. Every read then goes through the script that writes. */
+  readonly state: string | undefined
+}
+
+/** The keys of one hash tag, and so of one server. A round trip that writes is a call of the script. */
 export class RedisShard implements Shard {
   readonly itemLimit = 500 * 1024
   readonly isOrdered = true
   readonly tellsCas = true
   /** No cas token recurs, whatever becomes of the server. */
   readonly bootId = 0
-  private readonly deadlines: Deadlines
+  /** Every script names this key first. A proxy that ignores hash tags chooses a script's server by its first key. */
+  private readonly routingKey: string
+  private readonly clock = new ServerClock()
+  private readonly readers: { readonly read: Reader; refusedUntil: number }[]
+  private master: Master | undefined
   private readonly sender = randomBytes(9).toString('base64url')
   /** Calls may pass each other, so each that is under way has a receipt to itself: a key that holds its number. */
   private readonly freeReceipts: string[] = []
   private receipts = 0
   private calls = 0
-  /** The server's clock, less `real.uptime()`. */
-  private offset: ServerTime | undefined
   /** Why the last trip to end has failed, if it has. */
   private failure: StoreError | undefined
   private retrying: Promise<void> | undefined
@@ -32,72 +44,102 @@ export class RedisShard implements Shard {
   constructor(
     readonly name: string,
     private readonly hashTag: string,
-    private readonly driver: Driver,
-    private readonly advice: Advice,
+    private readonly connection: Connection,
   ) {
-    this.deadlines = new Deadlines(driver.timeout || DEFAULT_TIMEOUT)
+    this.routingKey = `dp:sent:nothing${hashTag}`
+    this.readers = readersFor(connection.driver).map((read) => ({ read, refusedUntil: 0 }))
   }
 
   time(): ServerTime | undefined {
-    return timeBy(this.offset)
+    return this.clock.now()
   }
 
   /** After a failure one trip at a time tries the server. The others would only pile up in the client's queue. */
   send(operations: readonly Operation[]): Promise<void> {
-    if (!this.failure || operations.length === 0) return this.travel(operations)
+    if (!this.failure || operations.length === 0) return this.sendInBatches(operations)
     if (this.retrying) {
-      return this.retrying.then(() => (this.failure ? failAll(operations, this.failure) : this.travel(operations)))
+      const { retrying } = this
+      return retrying.then(() => (this.failure ? failAll(operations, this.failure) : this.sendInBatches(operations)))
     }
-    this.retrying = this.travel(operations).then(() => {
+    this.retrying = this.sendInBatches(operations).then(() => {
       this.retrying = undefined
     })
     return this.retrying
   }
 
-  private async travel(operations: readonly Operation[]): Promise<void> {
+  private async sendInBatches(operations: readonly Operation[]): Promise<void> {
     let done = 0
     try {
       while (done < operations.length) {
-        done += await this.call(new Batch(operations, done))
+        const batch = new Batch(operations, done)
+        const { results, run } = (batch.onlyReads && (await this.read(batch))) || (await this.apply(batch))
+        done += batch.settle(results, run)
         this.failure = undefined
       }
     } catch (error) {
-      // Not the client's own error: that carries the command's arguments, and would put cached values in the log.
-      const cause = new Error(error instanceof Error ? error.message || error.constructor.name : String(error))
-      this.advice.onFailure(cause)
-      this.failure = new StoreError('down', cause)
+      // A server that refuses writes may still answer reads. It is not back before it has taken a write.
+      this.master = undefined
+      this.failure = new StoreError('down', this.connection.explain(error))
       failAll(operations.slice(done), this.failure)
     }
   }
 
-  /** Resolves with how many operations it has settled. */
-  private async call(batch: Batch): Promise<number> {
-    const { driver, deadlines, hashTag } = this
-    const receipt = batch.writes ? (this.freeReceipts.pop() ?? `dp:sent:${this.sender}:${this.receipts++}`) : undefined
-    const keys = [(receipt ?? 'dp:sent:nothing') + hashTag]
-    for (const { key } of batch.operations) keys.push(key + hashTag)
+  /** Reads without writing. Undefined if the reply does not prove that it is from the master that we know. */
+  private async read(batch: Batch): Promise<{ results: unknown[]; run: string } | undefined> {
+    const { run, state } = this.master ?? (await this.findMaster())
+    const sentAt = real.uptime()
+    const reader = this.readers.find(({ refusedUntil }) => refusedUntil <= sentAt)
+    if (!state || !reader) return undefined
+    const request = { routingKey: this.routingKey, keys: this.keysOf(batch), wantsTime: this.clock.isDue }
+    const reply = await this.call((onProgress) => reader.read(request, onProgress)).catch(unlessNoAnswer)
+    if (reply && masterStateIn(reply.replication) === state) {
+      if (reply.time) this.clock.note(reply.time, sentAt)
+      return { results: reply.values, run }
+    }
+    // If the master is the same, it is this reader that does not work here, as on Redis 6 or behind some proxies.
+    if ((await this.findMaster()).state === state) reader.refusedUntil = sentAt + REFUSED_FOR
+    return undefined
+  }
+
+  private async findMaster(): Promise<Master> {
+    const { run, replication } = await this.apply(new Batch([], 0))
+    this.master = { run, state: masterStateIn(replication) }
+    return this.master
+  }
+
+  private async apply(batch: Batch): Promise<ScriptReply> {
+    const { driver, warnings } = this.connection
+    const receipt = batch.needsReceipt ? this.takeReceipt() : undefined
+    const keys = [this.routingKey, ...this.keysOf(batch)]
+    if (receipt) keys.push(receipt)
     const payload = batch.pack(receipt ? ++this.calls : 0)
     const sentAt = real.uptime()
-    let reply: unknown
     try {
-      reply = await deadlines.within(runScript(driver, keys, batch.verbs, payload))
+      const reply = await this.call(() => runScript(driver, keys, batch.verbs, payload))
+      if (reply.run === NO_RUN) warnings.onNoRunId()
+      this.clock.note(reply.time, sentAt)
+      return reply
     } finally {
       withdraw(payload)
       if (receipt) this.freeReceipts.push(receipt)
     }
-    const [time, knowsRun, ...results] = Array.isArray(reply) ? reply : []
-    if (results.length === 0 || results.length > batch.operations.length) throw new Error('The reply makes no sense')
-    if (Number(knowsRun) === 0) this.advice.onUnknownRun()
-    this.noteTime(Number(time), sentAt)
-    batch.settle(results)
-    return results.length
   }
 
-  /** Each answer narrows what is known, so a slow one spoils nothing. One that contradicts it is from another clock. */
-  private noteTime(time: number, sentAt: number): void {
-    const told = { earliest: time - real.uptime(), latest: time + 1 - sentAt }
-    const known = this.offset ?? told
-    const both = { earliest: Math.max(told.earliest, known.earliest), latest: Math.min(told.latest, known.latest) }
-    this.offset = both.earliest <= both.latest ? both : told
+  /** The shards of a Cluster that are known to be on one master share its connection, and so its deadlines. */
+  private call<T>(send: (onProgress: () => void) => Promise<T>): Promise<T> {
+    const { connection, master } = this
+    return connection.call((connection.driver.isCluster && master?.state && master.run) || this.name, send)
   }
+
+  private keysOf({ operations }: Batch): string[] {
+    return operations.map(({ key }) => key + this.hashTag)
+  }
+
+  private takeReceipt(): string {
+    return this.freeReceipts.pop() ?? `dp:sent:${this.sender}:${this.receipts++}${this.hashTag}`
+  }
+}
+
+function unlessNoAnswer(error: unknown): undefined {
+  if (error instanceof NoAnswer) throw error
 }

@@ -1,6 +1,6 @@
 import type { Shard, Store } from '../store'
-import { Advice } from './advice'
 import type { Driver } from './client'
+import { Connection } from './connection'
 import { RedisShard } from './shard'
 
 /**
@@ -18,10 +18,10 @@ export class RedisStore implements Store {
   readonly shards: readonly Shard[]
 
   constructor(driver: Driver) {
-    const advice = new Advice()
+    const connection = new Connection(driver)
     this.shards = driver.isCluster
-      ? CLUSTER_TAGS.map((tag) => new RedisShard(`Redis {${tag}}`, `{${tag}}`, driver, advice))
-      : [new RedisShard('Redis', `{${ONLY_TAG}}`, driver, advice)]
+      ? CLUSTER_TAGS.map((tag) => new RedisShard(`Redis {${tag}}`, `{${tag}}`, connection))
+      : [new RedisShard('Redis', `{${ONLY_TAG}}`, connection)]
   }
 
   shardFor(key: string): Shard {

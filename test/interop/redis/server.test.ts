@@ -14,7 +14,6 @@ import { bytes, read, shardOf } from '../../store/suite'
 import { CLIENTS } from '../../support/redis-clients.mjs'
 import { unreachable } from '../../support/stores'
 import { until } from '../../support/until'
-import { catchWarnings } from '../../support/warnings'
 import { appFor, appsFor } from './support/apps'
 import { floodOf, MAXMEMORY } from './support/flood'
 import { figureOf, ownRedis, PATIENCE, redisFor, storeFor } from './support/servers'
@@ -203,38 +202,5 @@ describe('a set-up that cannot work', () => {
 
     await Promise.all([sharing(apps[0], apps[1]), sharing(apps[2], apps[1])])
     for (const app of apps) expect(serverLog(app)).toEqual(['down Redis', 'back Redis'])
-  })
-
-  test.each([
-    ['no scripts', 'user default on nopass ~* +@all -@scripting', 'Allow the user EVAL'],
-    ['no TIME', 'user default on nopass ~* +@all -time', 'Allow the user EVAL'],
-    ['other keys only', 'user default on nopass ~app:* +@all', 'dp:*'],
-    ['no EVAL at all', 'rename-command EVAL ""', 'Allow the user EVAL'],
-  ])('a user who is allowed %s gets values, and one warning with the cure', async (_, config, cure) => {
-    const warnings = catchWarnings()
-    const app = await appFor({ port: (await ownRedis(config)).port })
-    await expectOneGenerationPerKey(app)
-    await expect(app.smartCache.clear()).rejects.toMatchObject({ code: 'FST_DOGPILE_STORE_UNAVAILABLE' })
-    expect(warnings()).toEqual([expect.stringMatching(/^FST_DOGPILE_REDIS_UNUSABLE /)])
-    expect(warnings()[0]).toContain(cure)
-  })
-
-  test.each([
-    ['+info', []],
-    ['-info', ['FST_DOGPILE_REDIS_NO_RUN_ID']],
-  ])("the manual's rights are enough to share, and with %s warn of %j", async (info, codes) => {
-    const rights = '~dp:* +@connection +eval +evalsha +time +@string +del +expire +persist'
-    const { port } = await ownRedis(`user default on nopass ${rights} ${info}`)
-    const warnings = catchWarnings()
-    const app = await appFor({ client: 'node-redis', port }, { local: false })
-
-    for (const soft of [true, false]) {
-      await app.smartGet('report', { ttl: '1h', tags: ['prices'] }, () => 'value')
-      expect(await app.smartGet('report', '1h', unreachable)).toBe('value')
-      await app.smartCache.invalidateTags('prices', { soft })
-    }
-
-    expect(app.logs).toEqual([])
-    expect(warnings().map((line) => line.split(' ')[0])).toEqual(codes)
   })
 })

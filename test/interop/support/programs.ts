@@ -16,9 +16,9 @@ export async function run(program, args) {
 
 /**
  * A real twemproxy, which gives up on a backend after `timeout` ms, if there is one. Each of `backends` is
- * `{ address, weight?, label? }`. Resolves with its address.
+ * `{ address, weight?, label? }`. `settings` are further lines for its pool. Resolves with its address.
  */
-export async function startTwemproxy(backends, timeout) {
+export async function startTwemproxy(backends, timeout, settings = []) {
   const [port, statsPort] = await Promise.all([freePort(), freePort()])
   const config = [
     'pool:',
@@ -27,6 +27,7 @@ export async function startTwemproxy(backends, timeout) {
     '  distribution: ketama',
     '  auto_eject_hosts: false',
     ...(timeout ? [`  timeout: ${timeout}`] : []),
+    ...settings.map((line) => `  ${line}`),
     '  servers:',
     ...backends.map(({ address, weight = 1, label = '' }) => `    - ${address}:${weight} ${label}`),
   ]

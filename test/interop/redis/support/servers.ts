@@ -30,3 +30,15 @@ export async function figureOf(servers, name) {
   const infos = await Promise.all(servers.map((server) => server.command('info', 'all')))
   return infos.reduce((sum, info) => sum + Number(new RegExp(`^${name}[:=](\\d+)`, 'm').exec(info)?.[1] ?? 0), 0)
 }
+
+/** How often `server` has run each command during `work`, in scripts too. */
+export async function commandsDuring(server, work) {
+  await server.command('config', 'resetstat')
+  await work()
+  const stats = (await server.command('info', 'commandstats')).matchAll(/^cmdstat_(\w+):calls=(\d+)/gm)
+  return Object.fromEntries(Array.from(stats, ([, name, calls]) => [name, Number(calls)]).filter(isOurs))
+}
+
+const isOurs = ([name]) => name !== 'config'
+
+export const portOf = (address) => Number(address.split(':')[1])
