@@ -18,6 +18,7 @@ const USUAL = [
   'allocation',
   'scaling',
   'operations',
+  'redis-cpu',
 ]
 const ALL = [...USUAL, 'memory']
 const USAGE = `Usage: npm run bench -- [${ALL.join(' | ')}]... [--rounds 1..99] [--chart file.svg]`
