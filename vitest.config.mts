@@ -7,7 +7,7 @@ const SLOW = [
   'cache/limits',
   'fleet/{clocks,closing,cut-connections,failures,frozen-traffic,invalidation-race,little-room,memory,missed}',
   'fleet/{outage,outage-invalidation,pause,stuck-lock}',
-  'http/{background,differential,ecosystem,newer-fastify,stream-room}',
+  'http/{background,background-request,differential,ecosystem,newer-fastify,stream-room}',
   'memcached/{commands,deadlines,discovery}',
   'package/types',
   'simulation/sabotage',

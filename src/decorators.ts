@@ -1,4 +1,4 @@
-import type { RouteCacheOptions } from './http'
+import type { RequestInfo, RouteCacheOptions } from './http'
 import type { SmartCache } from './smart-cache'
 import type { SmartGet, SmartGetMany } from './values/signatures'
 
@@ -9,6 +9,11 @@ declare module 'fastify' {
     /** The values of `keys`, in their order. `load` is called with those that this caller has to generate. */
     smartGetMany: SmartGetMany
     smartCache: SmartCache
+  }
+
+  interface FastifyRequest {
+    /** What the cache knows of this request. */
+    readonly dogpile: RequestInfo
   }
 
   interface FastifyReply {

@@ -3,7 +3,7 @@ import { type Duration, duration } from './base/duration'
 import type { Logger } from './base/logger'
 import type { LocalOptions } from './cache/local/copies'
 import { type CachePolicy, type PolicyOptions, policyShape } from './cache/policy'
-import { type Site, type SiteOptions, siteShape } from './http/site-options'
+import { type Site, type SiteOptions, siteShape } from './http/route/site-options'
 import { type StoreOptions, storeShape, type Where } from './store-options'
 import type { Serializer } from './values/serializer'
 

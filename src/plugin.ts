@@ -2,7 +2,7 @@ import type { FastifyInstance, FastifyPluginAsync } from 'fastify'
 import fastifyPlugin from 'fastify-plugin'
 import { keepNextTickFast } from './base/next-tick'
 import './decorators'
-import { checkFastify, installHttp } from './http'
+import { installHttp } from './http'
 import { openCache } from './open-cache'
 import { type DogpileOptions, pluginSettings } from './options'
 
@@ -11,7 +11,6 @@ keepNextTickFast()
 
 async function fastifyDogpile(app: FastifyInstance, options: DogpileOptions): Promise<void> {
   const settings = pluginSettings(options)
-  await checkFastify(app)
   const { api, cache, values, warnings } = await openCache(settings, app.log)
   app.addHook('onClose', api.close)
   app.decorate('smartGet', api.smartGet)

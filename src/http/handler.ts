@@ -1,11 +1,14 @@
+/** Where every request to a cached route begins. */
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
-import type { CachedRoute } from './cached-route'
+import { refreshOf } from './background/refresh'
 import { invalidateOnSuccess } from './invalidate-on-success'
+import { keyOf, readOnlyReason } from './key/route-key'
 import { Lookup } from './lookup'
-import { bypassReason, readOnlyReason } from './request/bypass'
-import { routeKey } from './request/route-key'
-import { labelBypass } from './response/bypass-status'
-import { varyOnRaw } from './response/route-vary'
+import { addCacheStatus, bypassed, holdCacheStatus } from './protocol/cache-status'
+import { varyOnWriteHead } from './replay/route-vary'
+import type { CachedRoute } from './route/cached-route'
+import { unwrapIfSets } from './tap/payload'
+import { type Observer, tapOf } from './tap/tap'
 
 type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
 
@@ -15,24 +18,20 @@ const SAFE_METHODS = new Set(['OPTIONS', 'TRACE', 'QUERY', 'SEARCH', 'PROPFIND',
 export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handler {
   const cached: Handler = function (request, reply) {
     const route = routeOf()
-    const run = (answering = reply): unknown => handler.call(this, request, answering)
+    const run = (): unknown => handler.call(this, request, reply)
     const { method } = request
     if (method !== 'GET' && method !== 'HEAD') {
-      return route.followsHeaders && !SAFE_METHODS.has(method) ? invalidateOnSuccess(route, reply, run) : run()
+      const invalidates = route.followsHeaders && route.cache.isEnabled && !SAFE_METHODS.has(method)
+      return invalidates ? invalidateOnSuccess(route, reply, run) : run()
     }
-    const reason = route.cache.isEnabled ? bypassReason(route, request) : 'disabled'
-    if (reason !== undefined) return bypass(route, reply, reason, run)
-    const key = routeKey(route, request)
+    const key = keyOf(route, request)
+    const refresh = refreshOf(request)
+    if (refresh && !refresh.hasArrived) return refresh.arrive(reply, key, run)
     if (typeof key !== 'string') return bypass(route, reply, key.bypass, run)
 
     const lookup = new Lookup(key, route, reply, run)
     const readOnly = readOnlyReason(route, request)
-    if (readOnly === undefined) return lookup.respond()
-    return lookup.respondIfFresh(() => {
-      const returned = bypass(route, reply, readOnly, run)
-      // A handler that returns nothing sends later, and Fastify must not take our promise's end for its answer.
-      return returned === undefined ? reply : returned
-    })
+    return readOnly === undefined ? lookup.respond() : lookup.respondIfFresh(() => bypass(route, reply, readOnly, run))
   }
   // Tracing tools name a span after the handler.
   return Object.defineProperty(cached, 'name', { value: handler.name })
@@ -40,7 +39,35 @@ export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handl
 
 function bypass(route: CachedRoute, reply: FastifyReply, reason: string, run: () => unknown): unknown {
   route.cache.events.bypass.emit({ route: route.url, reason })
-  labelBypass(reply, reason)
-  varyOnRaw(reply, route.addedVary)
+  const tap = tapOf(reply)
+  tap.observer = new BypassLabel(reply, bypassed(reason), route.addedVary)
+  if (route.addedVary !== '') tap.watchWriteHead()
   return run()
+}
+
+/** Gives a bypassed response the route's `Vary`, and its `Cache-Status` after any that its handler passes on. */
+class BypassLabel implements Observer {
+  private isLabelled = false
+
+  constructor(
+    private readonly reply: FastifyReply,
+    private readonly status: string,
+    private readonly vary: string,
+  ) {
+    // Now too, since `callNotFound` leaves the tap behind.
+    holdCacheStatus(reply, status)
+  }
+
+  beforeHooks(sent: unknown): unknown {
+    // If a hook fails, the error page comes this way too.
+    if (this.isLabelled) return sent
+    this.isLabelled = true
+    const payload = unwrapIfSets(this.reply, sent, 'cache-status')
+    addCacheStatus(this.reply, this.status)
+    return payload
+  }
+
+  beforeWriteHead(values: unknown[]): void {
+    varyOnWriteHead(this.reply, this.vary, values)
+  }
 }

@@ -1,21 +1,24 @@
+import { setMaxListeners } from 'node:events'
 import type { FastifyInstance } from 'fastify'
 import type { WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { PolicyOptions } from '../cache/policy'
 import type { Values } from '../values/values'
-import type { RouteServices } from './cached-route'
-import { declaredConfigs, notFoundConfig } from './fastify/declared'
-import { Notes } from './notes'
-import { replyCached } from './reply-cached'
+import { credentialNames } from './key/credentials'
+import { nameSet } from './key/names'
+import { replyCached } from './reply-cached/reply-cached'
 import { cacheTags } from './reply-tags'
-import { credentialNames } from './request/credentials'
-import { nameSet } from './request/names'
-import type { Site } from './site-options'
-import { awaitsCaching, type Rebind, takeRoute } from './take-route'
-import { Warnings } from './warnings'
+import { requestInfo } from './request-info'
+import type { RouteServices } from './route/cached-route'
+import { Notes } from './route/notes'
+import type { Site } from './route/site-options'
+import { Warnings } from './route/warnings'
+import { awaitsCaching, type Rebind, takeRoute, wasMissed } from './take-route'
+import { checkFastify } from './tap/check'
+import { declaredConfigs, notFoundConfig } from './tap/routes'
 
-export { checkFastify } from './fastify/check'
-export type { RouteCacheOptions } from './route-options'
+export type { RequestInfo } from './request-info'
+export type { RouteCacheOptions } from './route/options'
 
 interface HttpOptions {
   readonly cache: Cache
@@ -34,7 +37,10 @@ function servicesOf(scope: FastifyInstance): RouteServices {
 
 /** Adds no hook to a route without `config.cache`, which is left exactly as it was. */
 export function installHttp(app: FastifyInstance, options: HttpOptions): void {
-  const services = servicesFor(options, app.hasDecorator(SERVICES) ? servicesOf(app) : undefined)
+  const closing = new AbortController()
+  // Each background request listens.
+  setMaxListeners(0, closing.signal)
+  const services = servicesFor(options, closing.signal, app.hasDecorator(SERVICES) ? servicesOf(app) : undefined)
   const { cache, warnings } = services
   const scopes = [app]
   const routes: [scope: FastifyInstance, rebind: Rebind][] = []
@@ -42,14 +48,17 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
   app.decorate(SERVICES, services)
   app.decorateReply('cached', replyCached(cache, options.values, warnings) as never)
   app.decorateReply('cacheTags', cacheTags as never)
+  if (!app.hasRequestDecorator('dogpile')) app.decorateRequest('dogpile', { getter: requestInfo })
+  app.addHook('preClose', async () => closing.abort())
   app.addHook('onRegister', (scope) => void scopes.push(scope))
   app.addHook('onRoute', function (route) {
     if (awaitsCaching(route.config)) routes.push([this, takeRoute(this, route, servicesOf(this))])
   })
   app.addHook('onReady', async () => {
     // A scope registers the plugin without `await`, and declares a route. Only now is it known whose route that is.
-    for (const [scope, rebind] of routes.splice(0)) rebind(servicesOf(scope))
-    for (const config of declaredConfigs(app)) if (awaitsCaching(config)) warnings.give('MISSED_ROUTE', config.url)
+    const cached = routes.splice(0).filter(([scope, rebind]) => rebind(servicesOf(scope)))
+    if (cached.length > 0) await checkFastify(app)
+    for (const config of declaredConfigs(app)) if (wasMissed(app, config)) warnings.give('MISSED_ROUTE', config.url)
     const seen = new Set<object | undefined>()
     for (const scope of scopes.splice(0)) {
       const config = notFoundConfig(scope)
@@ -60,7 +69,7 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
 }
 
 /** What is a credential around a scope is one inside it too. And a route that has a ttl only from `outer` keeps it. */
-function servicesFor(options: HttpOptions, outer: RouteServices | undefined): RouteServices {
+function servicesFor(options: HttpOptions, closing: AbortSignal, outer: RouteServices | undefined): RouteServices {
   const { cache, defaults, site } = options
   return {
     cache,
@@ -70,5 +79,6 @@ function servicesFor(options: HttpOptions, outer: RouteServices | undefined): Ro
     ignoredQuery: nameSet(site.ignoreQuery),
     warnings: outer?.warnings ?? new Warnings(options.warnings),
     notes: new Notes(),
+    closing,
   }
 }

@@ -1,22 +1,18 @@
 import type { FastifyReply } from 'fastify'
-import type { CachedRoute } from './cached-route'
-import { tapResponse } from './fastify/internals'
-import { clientLeft, HeldReply } from './generation/held-reply'
-import { unwrap } from './generation/payload'
+import { originForm, urlGroups } from './key/groups'
+import { hostOf } from './key/sent-headers'
 import { fieldText } from './protocol/fields'
-import { originForm, urlGroups } from './request/groups'
-import { hostOf } from './request/sent-headers'
+import type { CachedRoute } from './route/cached-route'
+import { clientLeft, onceClosed } from './tap/client'
+import { paused, unwrap } from './tap/payload'
+import { tapOf } from './tap/tap'
 
 /**
  * Runs the handler of an unsafe request, and invalidates what it changed (RFC 9111 §4.4). The response waits for that,
  * so that the client's next request sees its own change.
  */
-export async function invalidateOnSuccess(
-  route: CachedRoute,
-  reply: FastifyReply,
-  run: () => unknown,
-): Promise<unknown> {
-  const held = new HeldReply(reply)
+export function invalidateOnSuccess(route: CachedRoute, reply: FastifyReply, handler: () => unknown): Promise<unknown> {
+  const tap = tapOf(reply)
   const invalidate = async (): Promise<void> => {
     if (reply.statusCode >= 400) return
     // The change has been made, so its response goes out whatever becomes of the invalidation.
@@ -25,21 +21,22 @@ export async function invalidateOnSuccess(
       .catch((err: unknown) => reply.log.warn({ err }, 'dogpile: a changed URL could not be invalidated'))
   }
   // A hijacked reply passes no hook, and a handler whose client left may never send. Both may have made their change.
-  reply.raw.once('close', invalidate)
-  tapResponse(reply.request, {
-    afterOnSend: (original, done) =>
-      held.hold(async () => {
-        reply.raw.off('close', invalidate)
-        const payload = unwrap(reply, original)
-        await invalidate()
-        return payload
-      }, done),
+  onceClosed(reply, () => tap.hasResponse || invalidate())
+  tap.observer = {
+    async afterHooks(sent): Promise<unknown> {
+      const payload = paused(unwrap(reply, sent))
+      await invalidate()
+      return payload
+    },
+  }
+  return tap.run(() => {
+    const returned = handler()
+    if (!(returned instanceof Promise)) return returned
+    // Fastify sends no empty response to a client that has left, and the change may have come after it left.
+    return returned.then((payload) =>
+      payload === undefined && clientLeft(reply) && !tap.hasResponse ? invalidate() : payload,
+    )
   })
-  const returned = run()
-  // Fastify sends no empty response to a client that has left, and the change may have come after the 'close'.
-  if (returned instanceof Promise && (await returned) === undefined && clientLeft(reply) && !held.begun)
-    await invalidate()
-  return held.outcomeOf(returned)
 }
 
 function changedGroups(reply: FastifyReply): string[] {

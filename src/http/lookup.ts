@@ -3,40 +3,36 @@ import { detached } from '../base/detached'
 import type { Subject } from '../cache/events'
 import type { Entry, Generation, Job, Product, Result } from '../cache/job'
 import { type Policy, tagList } from '../cache/policy'
-import { BackgroundRun, policyFor } from './background/background-run'
-import type { CachedRoute } from './cached-route'
-import { answeredElsewhere, clientLeft } from './generation/held-reply'
-import { Recording } from './generation/recording'
-import { sendInside } from './generation/send-outcome'
-import { isServable } from './generation/sparing'
-import { ResponsePlace } from './place'
-import { describeResult, setAge, setCacheStatus } from './protocol/cache-status'
-import { groupsOf } from './request/groups'
-import { sharesKey } from './request/route-key'
-import { THE_URL } from './request/variant'
-import { hasOnSendHooks } from './response/not-modified'
-import { canAnswerRange } from './response/part'
-import { replay } from './response/replay'
-import { forSend } from './response/send-text'
-import { stateLifetimeLast } from './response/stated-lifetime'
-import { isRedirect, StoredResponse } from './response/stored-response'
+import { Refresh } from './background/refresh'
+import { Capture, type Task } from './capture/capture'
+import { groupsOf } from './key/groups'
+import { sharesKey } from './key/route-key'
+import { THE_URL, VariantKey } from './key/variants'
+import { describeResult } from './protocol/cache-status'
+import { canAnswerRange, Replay } from './replay/replay'
+import { isRedirect, StoredResponse } from './replay/stored-response'
+import type { CachedRoute } from './route/cached-route'
+import { answeredElsewhere, clientLeft, sendToNobody } from './tap/client'
+import { contextOf } from './tap/internals'
+import { isServable } from './verdict/lifetime'
 
-/** One request to a cached route, as the cache sees it. */
+/**
+ * One request to a cached route, as a job for the cache. A hit is replayed. On a miss the cache calls `generate`, which
+ * captures this request's own response, or with `background` sends a refresh.
+ */
 export class Lookup implements Job<StoredResponse> {
   key: string
   readonly policy: Policy
   readonly subject: Subject
   readonly answersTogether = true
   readonly overhead = 550
-  /** With `background`, `reply.request` may become a copy. */
-  private readonly request: FastifyRequest
-  private readonly place: ResponsePlace
+  private readonly variantKey: VariantKey
   /** An entry was fetched or made for this request. */
   private hasOpened = false
   private waitingSince: number | undefined
-  private recording: Recording | undefined
-  private background: BackgroundRun | undefined
-  /** The old response, once the handler has been started in the background. */
+  private capture: Capture | undefined
+  private refresh: Refresh | undefined
+  /** The old response, once a refresh has been sent. */
   private previous: Entry<StoredResponse> | undefined
   /** Resolves when a generation is over that the cache has stopped waiting for. */
   private attemptEnded: Promise<unknown> | undefined
@@ -46,12 +42,11 @@ export class Lookup implements Job<StoredResponse> {
     urlKey: string,
     private readonly route: CachedRoute,
     private readonly reply: FastifyReply,
-    private readonly handler: (reply?: FastifyReply) => unknown,
+    private readonly handler: () => unknown,
   ) {
-    this.request = reply.request
-    this.place = new ResponsePlace(route, reply.request, urlKey)
-    this.key = this.place.key
-    this.policy = policyFor(route, reply)
+    this.variantKey = new VariantKey(route, reply.request, urlKey)
+    this.key = this.variantKey.current
+    this.policy = policyFor(route, reply.request, urlKey)
     this.subject = route.subject
   }
 
@@ -61,22 +56,19 @@ export class Lookup implements Job<StoredResponse> {
       this.answer = resolve
       this.route.cache.get(this).then(
         (result) => {
-          if (this.place.isVariant) this.updateNotes()
-          if (this.recording) return this.conclude(this.recording, result)
+          if (this.variantKey.isVariant) this.updateNotes()
+          if (this.capture) return this.conclude(this.capture, result)
           try {
-            resolve(this.serve(this.background ? this.forClient(this.background, result) : result))
+            resolve(this.serve(result))
           } catch (error) {
             reject(error)
           }
         },
         (error: unknown) => {
-          if (this.recording) return this.recording.conclude(undefined)
-          if (!this.background && this.place.movesPast(error)) {
-            this.key = this.place.key
-            return resolve(this.respond())
-          }
-          this.background?.client.answering()
-          reject(error)
+          if (this.capture) return this.capture.conclude(undefined)
+          if (this.refresh || !this.variantKey.movesPast(error)) return reject(error)
+          this.key = this.variantKey.current
+          resolve(this.respond())
         },
       )
     })
@@ -86,20 +78,22 @@ export class Lookup implements Job<StoredResponse> {
   async respondIfFresh(otherwise: () => unknown): Promise<unknown> {
     const { route, reply } = this
     const entry = await route.cache.peek(this)
-    if (!entry || entry.staleAt <= Date.now() || !canAnswerRange(route, reply, entry.value)) {
-      return answeredElsewhere(reply) ? reply : otherwise()
+    if (entry && entry.staleAt > Date.now() && canAnswerRange(route, reply, entry.value)) {
+      route.cache.events.hit.emit(this.subject)
+      return this.serve({ outcome: 'fresh', entry })
     }
-    route.cache.events.hit.emit(this.subject)
-    return this.serve({ outcome: 'fresh', entry })
+    const returned = answeredElsewhere(reply) ? undefined : otherwise()
+    // A handler that returns nothing sends later, and Fastify must not take the end of this promise for its answer.
+    return returned === undefined ? reply : returned
   }
 
   tags(): readonly string[] {
     const { tags } = this.route.settings
-    return typeof tags === 'function' ? tagList(tags(this.request), 'config.cache.tags()') : []
+    return typeof tags === 'function' ? tagList(tags(this.reply.request), 'config.cache.tags()') : []
   }
 
   groups(): readonly string[] {
-    return groupsOf(this.route, this.request)
+    return groupsOf(this.route, this.reply.request)
   }
 
   open(body: Buffer, mayBeKept: boolean): StoredResponse {
@@ -116,7 +110,7 @@ export class Lookup implements Job<StoredResponse> {
   }
 
   elsewhere(response: StoredResponse): string | undefined {
-    return this.place.after(response)
+    return this.variantKey.after(response)
   }
 
   onWait(): void {
@@ -125,61 +119,58 @@ export class Lookup implements Job<StoredResponse> {
 
   onBackground(ended: Promise<unknown>): void {
     this.attemptEnded = ended
-    if (!this.recording) this.prepareBackground()
-    this.background?.client.answering()
+    if (!this.capture) this.prepareRefresh()
   }
 
   generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
-    const { route, reply } = this
-    const waited = this.waitingSince === undefined ? 0 : performance.now() - this.waitingSince
+    const { route, reply, variantKey } = this
     // With a duration, the client may have to be answered while the handler runs.
-    if (this.policy.background && isServable(route, generation.previous)) this.prepareBackground()
-    if (this.background) {
+    if (this.policy.background && isServable(route, generation.previous)) this.prepareRefresh()
+    if (this.refresh) {
       this.previous = generation.previous
-      return this.background.generate(generation, this.place, waited)
+      return this.refresh.generate(this.taskFor(generation))
     }
     if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
-    if (route.cache.followsCalls) sendInside(route.cache, reply)
-    this.recording = new Recording(route, reply, generation, this.place, waited, this.handler)
-    this.answer?.(this.recording.run())
-    return this.recording.product
+    if (route.policy.background !== false) route.notes.foreground.delete(variantKey.urlKey)
+    this.capture = new Capture(this.taskFor(generation), reply)
+    this.answer?.(this.capture.run(this.handler))
+    return this.capture.product
   }
 
-  private prepareBackground(): void {
-    const { route, reply } = this
+  private taskFor(generation: Generation<StoredResponse>): Task {
+    const { route, waitingSince } = this
+    const waited = waitingSince === undefined ? 0 : performance.now() - waitingSince
+    const scope = route.cache.followsCalls ? route.cache.gather() : undefined
+    scope?.join()
+    return { route, generation, key: this.variantKey, waited, inside: scope?.run }
+  }
+
+  private prepareRefresh(): void {
+    const { reply } = this
     // The address and the scheme of a client that has left can no longer be read.
-    if (!clientLeft(reply) && !answeredElsewhere(reply))
-      this.background ??= new BackgroundRun(route, reply, this.handler)
+    if (!clientLeft(reply) && !answeredElsewhere(reply)) this.refresh ??= new Refresh(reply.request)
   }
 
   /** The cache may take the old response for servable where its stored headers don't show that, and stop waiting. */
-  private conclude(recording: Recording, result: Result<StoredResponse>): void {
-    if (this.attemptEnded) void this.attemptEnded.then(() => recording.conclude(result))
-    else recording.conclude(result)
-  }
-
-  /** A response that the handler made in time, but that may not be stored, went to the twin. The client gets the old one. */
-  private forClient(background: BackgroundRun, result: Result<StoredResponse>): Result<StoredResponse> {
-    const { previous } = this
-    background.client.answering()
-    const isRefused = !result.entry || result.entry.value.terms.isSignpost
-    return isRefused && previous ? { outcome: 'stale', entry: previous } : result
+  private conclude(capture: Capture, result: Result<StoredResponse>): void {
+    if (this.attemptEnded) void this.attemptEnded.then(() => capture.conclude(result))
+    else capture.conclude(result)
   }
 
   /**
-   * Reads the URL's key behind the request's back: once for a new variant, and again at each of its generations. Else,
-   * after an eviction, a process without the note stores this variant under the URL's key, and both go on generating it.
+   * Reads the URL's key without the request waiting for it: once for a new variant, and again at each of its generations.
+   * Else, after an eviction, a process without the note stores this variant under the URL's key, and both generate it.
    */
   private updateNotes(): void {
-    const { place, policy, subject } = this
-    if (place.wasNoted ? !this.recording && !this.background : !this.hasOpened) return
+    const { variantKey, policy, subject } = this
+    if (variantKey.wasNoted ? !this.capture && !this.refresh : !this.hasOpened) return
     const look: Job<StoredResponse> = {
-      key: place.urlKey,
+      key: variantKey.urlKey,
       policy,
       subject,
       overhead: this.overhead,
       open: (body, mayBeKept) => this.open(body, mayBeKept),
-      elsewhere: (first) => void place.note(first),
+      elsewhere: (first) => void variantKey.note(first),
       generate: async () => undefined,
     }
     // It rejects only once the app has closed.
@@ -187,15 +178,23 @@ export class Lookup implements Job<StoredResponse> {
   }
 
   private serve(result: Result<StoredResponse>): unknown {
-    const { route, reply } = this
-    const entry: Entry<StoredResponse> | undefined = result.entry
-    if (!entry || answeredElsewhere(reply)) return reply
-    const { value } = entry
+    const { route, reply, previous } = this
+    if (answeredElsewhere(reply)) return reply
+    const { entry } = result
+    // The refresh ended in time, but with nothing that may be shared. The client gets the old response.
+    if (previous && (!entry || entry.value.terms.isSignpost) && entry !== previous)
+      return this.serve({ outcome: 'stale', entry: previous })
+    if (!entry) return sendToNobody(reply)
     const now = Date.now()
-    const payload = replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
-    setAge(reply, entry, now, value.terms.age)
-    if (!route.followsHeaders) stateLifetimeLast(reply, route.settings.cacheControl, hasOnSendHooks(route, reply))
-    setCacheStatus(reply, describeResult(result, now, this.place.isVariant), value.upstreamStatus)
-    return forSend(reply, value, payload)
+    return Replay.of(route, reply, entry, describeResult(result, now, this.variantKey.isVariant), now).send()
   }
+}
+
+/** The route's policy, without `background` for a request whose own handler has to regenerate. */
+function policyFor({ policy, notes }: CachedRoute, request: FastifyRequest, urlKey: string): Policy {
+  if (policy.background === false) return policy
+  // The client would get Fastify's 503 before it got the old response.
+  const outlastsTimeout = policy.background >= (contextOf(request).handlerTimeout || Infinity)
+  const wasRefused = notes.foreground.size > 0 && notes.foreground.has(urlKey)
+  return outlastsTimeout || wasRefused ? { ...policy, background: false } : policy
 }

@@ -1,10 +1,9 @@
 import type { FastifyInstance, RouteOptions } from 'fastify'
-import { type CachedRoute, cachedRoute, type RouteServices } from './cached-route'
-import { getRouteOf } from './fastify/automatic-head'
-import { afterOnRoute } from './fastify/internals'
-import { varyOnSend } from './response/route-vary'
-import { copyOfOptions } from './route-options'
-import { wrapHandler } from './wrap-handler'
+import { wrapHandler } from './handler'
+import { varyOnSend } from './replay/route-vary'
+import { type CachedRoute, cachedRoute, type RouteServices } from './route/cached-route'
+import { copyOfOptions } from './route/options'
+import { afterOnRoute, getRouteOf } from './tap/routes'
 
 /** Marks the config of a route that the plugin has seen. */
 const SEEN = Symbol('fastify-dogpile.seen')
@@ -15,12 +14,20 @@ const TURNED_OFF = { ttl: 0, skip: (): boolean => true }
 /** A hook between two registrations may replace the config, mark and all. Wrapped twice, a route would wait for itself. */
 const taken = new WeakSet<RouteOptions>()
 
-/** Puts a route under its innermost registration of the plugin. */
-export type Rebind = (services: RouteServices) => void
+/** By app, the URLs of the GET routes that were taken. A later hook may rebuild their config, and so lose the mark. */
+const takenUrls = new WeakMap<object, Set<string>>()
+
+/** Puts a route under its innermost registration of the plugin, and tells whether it is cached there. */
+export type Rebind = (services: RouteServices) => boolean
 
 export function awaitsCaching(config: object = {}): boolean {
   const cache = cacheIn(config)
   return cache !== undefined && cache !== false && !(SEEN in config)
+}
+
+/** Whether a declared GET route has `config.cache`, and no registration of the plugin saw that. */
+export function wasMissed(app: FastifyInstance, config: { readonly url: string }): boolean {
+  return awaitsCaching(config) && !takenUrls.get(app.server)?.has(config.url)
 }
 
 /** Changes the options of a route that is being declared, so that it is cached as all `onRoute` hooks leave them. */
@@ -28,10 +35,11 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
   const config = cacheIn(options.config)
   // A copy: the automatic HEAD route, and perhaps other routes, are declared with the same object.
   options.config = Object.assign({ [SEEN]: true }, options.config, { cache: copyOfOptions(config) })
-  if (taken.has(options)) return () => {}
+  if (taken.has(options)) return () => false
   taken.add(options)
 
   const methods = [options.method].flat()
+  if (methods.includes('GET')) takenUrls.set(scope.server, (takenUrls.get(scope.server) ?? new Set()).add(options.url))
   const get = getRouteOf(scope, options)
   const declared = { options, url: options.url, headOnly: !get && !methods.includes('GET') }
   // A hook gives `skip` to GET routes alone. A HEAD without it would store the page that was to be skipped.
@@ -43,6 +51,7 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
     route = cachedRoute(declared, final(), innermost)
     const isOfUse = route.followsHeaders || methods.includes('GET') || methods.includes('HEAD')
     if (!isOfUse && final() !== TURNED_OFF) route.warnings.give('METHOD', route.url)
+    return isOfUse && final() !== TURNED_OFF && route.cache.isEnabled
   }
 }
 

@@ -45,7 +45,7 @@ test('routes.md has each option that a route adds to the policy', async () => {
 })
 
 test('each error and warning has one row, and each error its status', () => {
-  const routeWarnings = read('src/http/warnings.ts').matchAll(/^ {2}([A-Z_]+):/gm)
+  const routeWarnings = read('src/http/route/warnings.ts').matchAll(/^ {2}([A-Z_]+):/gm)
   const codes = [...source.match(/FST_DOGPILE_\w+/g), ...Array.from(routeWarnings, ([, name]) => `FST_DOGPILE_${name}`)]
   const rows = pages.flatMap((page) => read(page).match(/(?<=^\| `)FST_DOGPILE_\w+/gm) ?? [])
   expect(sorted(rows)).toEqual(sorted(new Set(codes)))

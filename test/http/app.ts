@@ -1,6 +1,7 @@
 import { once } from 'node:events'
 import { request as http1 } from 'node:http'
 import { connect } from 'node:http2'
+import { request as https } from 'node:https'
 import { buffer } from 'node:stream/consumers'
 import Fastify from 'fastify'
 import { onTestFinished } from 'vitest'
@@ -58,11 +59,11 @@ export const statusOf = (response) => response.headers['cache-status']
 export const listen = (app) => app.listen({ host: '127.0.0.1', port: 0 })
 
 /** Sends a request over a real socket, and decodes nothing. `head` comes with the headers, `done` with the whole body. */
-export function open(origin, path, { headers = {}, method = 'GET', http2 = false } = {}) {
-  const session = http2 ? connect(origin).on('error', () => {}) : undefined
+export function open(origin, path, { headers = {}, method = 'GET', http2 = false, tls } = {}) {
+  const session = http2 ? connect(origin, tls).on('error', () => {}) : undefined
   const outgoing = session
     ? session.request({ ':path': path, ':method': method, ...headers })
-    : http1(origin, { path, method, headers, agent: false })
+    : (tls ? https : http1)(origin, { path, method, headers, agent: false, ...tls })
   const head = once(outgoing.end(), 'response').then(([first]) =>
     session
       ? { statusCode: first[':status'], headers: first, stream: outgoing }

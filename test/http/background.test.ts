@@ -7,6 +7,7 @@ import { setTimeout as pause } from 'node:timers/promises'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import { gate, until } from '../support/until'
 import { ask, listen, MODES, oneRoute, open, statusOf, times } from './app'
+import { beforeWriteHead } from './on-headers'
 
 /** A route with a stale response, 'old'. `again` is its handler from then on, and `over` waits for that run's end. */
 async function staleRoute(cache, again, more = {}, allow = (reply) => reply) {
@@ -48,9 +49,10 @@ describe.each([
     expect([route.runs, route.logs]).toEqual([2, []])
   })
 
-  test("the handler gets the hooks' request, alive, and only onSend hooks run twice", async () => {
+  test("the handler gets its hooks' request, alive, and each request runs each hook once", async () => {
     const [release, users, calls] = [gate(), new WeakMap(), []]
-    const note = (name) => async (request) => void calls.push(`${name} ${users.get(request)}`)
+    const note = (name) => async (request) =>
+      void calls.push(`${name} ${users.get(request)}${request.dogpile.isBackground ? ' again' : ''}`)
     const hooks = Object.fromEntries(['preValidation', 'onSend', 'onResponse'].map((name) => [name, note(name)]))
     hooks.onRequest = async (request, reply) => {
       users.set(request, 'ann')
@@ -66,10 +68,12 @@ describe.each([
     await until(() => calls.length === 3)
     calls.length = 0
     await route.ask()
-    await until(() => calls.length === 3)
+    await until(() => calls.length === 4)
     release.open()
-    await route.over()
-    expect(calls).toEqual(['preValidation ann', 'onSend ann', 'onResponse ann', 'onSend ann'])
+    await until(() => calls.length === 6)
+    expect(calls.sort()).toEqual(
+      ['onResponse', 'onSend', 'preValidation'].flatMap((name) => [`${name} ann`, `${name} ann again`]),
+    )
     await route.becomes('ann,gold,red,Shop,127.0.0.1,http,false')
     await route.app.smartCache.invalidateTags('from hook')
     expect(statusOf(await route.ask())).toContain('uri-miss')
@@ -179,14 +183,15 @@ describe.each([
     await until(() => stream.destroyed)
   })
 
-  test('callNotFound drops the old response, and runs no hook again', async () => {
+  test('callNotFound drops the old response', async () => {
     const preHandler = vi.fn(async () => {})
     const route = await site((_request, reply) => reply.callNotFound(), {
       setup: (app) => void app.addHook('preHandler', preHandler),
     })
     expect((await route.ask()).body).toBe('old')
     await route.over()
-    expect(preHandler).toHaveBeenCalledTimes(2)
+    // For two clients, and for the refresh's route and its not-found handler.
+    await until(() => preHandler.mock.calls.length === 4)
     await until(async () => (await route.ask()).statusCode === 404)
   })
 
@@ -200,7 +205,7 @@ describe.each([
     await route.started(2)
     await end(route)
     await until(() => stream.destroyed && route.logs.length >= failures)
-    expect([onSend.mock.calls.length, route.logs.length]).toEqual([2, failures])
+    expect([onSend.mock.calls.length, route.logs.length]).toEqual([3, failures])
   })
 })
 
@@ -234,17 +239,27 @@ describe.each([true, '1h'])('with background: %s', (background) => {
     expect(await route.get()).toMatchObject({ body: 'own', headers: { 'set-cookie': 'id=1' } })
   })
 
-  test('behind middleware that wraps writeHead, the handler answers its own client', async () => {
-    const onRequest = async (_request, { raw }) => void Object.assign(raw, { writeHead: raw.writeHead.bind(raw) })
-    const route = await staleRoute({ background }, (_request, reply) => reply.code(403).send('own'), { onRequest })
-    await until(async () => (await route.ask()).body === 'own')
-    expect(route.runs).toBe(2)
+  test('behind middleware that wraps writeHead, a cookie that it adds keeps the page from others', async () => {
+    const onRequest = async (request, reply) =>
+      beforeWriteHead(reply, (raw) => request.session && raw.setHeader('set-cookie', 'id=ann'))
+    const handler = (request) => {
+      request.session = request.headers.name
+      return `for ${request.session ?? 'all'}`
+    }
+    const route = await staleRoute({ background }, handler, { onRequest })
+    expect((await route.ask({ name: 'ann' })).body).toBe('old')
+    await route.started(2)
+    await until(async () => {
+      const { body } = await route.ask()
+      expect(body).not.toBe('for ann')
+      return body === 'for all'
+    })
   })
 
-  test('behind a hook that wraps reply.send, the handler answers its own client and lets go of the lock', async () => {
+  test('behind a hook that wraps reply.send, the page is renewed and the lock let go', async () => {
     const onRequest = async (_request, reply) => void Object.assign(reply, { send: reply.send.bind(reply) })
     const route = await staleRoute({ background, generationTime: '1h' }, async () => 'new', { onRequest })
-    expect((await route.ask()).body).toBe('new')
+    await route.becomes('new')
     expect([(await route.ask()).body, route.runs]).toEqual(['new', 2])
   })
 

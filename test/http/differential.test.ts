@@ -7,8 +7,8 @@ import cors from '@fastify/cors'
 import fc from 'fast-check'
 import Fastify from 'fastify'
 import { expect, test, vi } from 'vitest'
-import { BackgroundRun } from '../../src/http/background/background-run'
 import dogpile from '../../src/plugin'
+import { until } from '../support/until'
 
 const SEED = Number(process.env.SEED ?? 4)
 const RUNS = Number(process.env.RUNS ?? 80)
@@ -27,7 +27,7 @@ const SENDERS = {
     ),
 }
 
-/** Each route reads only what its options, or its response's headers, own up to. */
+/** Each route reads only what its options, or its response's headers, own up to. A third function runs just after it sends. */
 const ROUTES = {
   plain: [{}, ({ headers, url }) => [url, headers.authorization, headers.cookie]],
   shared: [{ shared: true, query: ['page'], encodings: ['br', 'gzip'] }, ({ query }) => query.page],
@@ -36,6 +36,7 @@ const ROUTES = {
   cookie: [{ shared: true }, ({ headers }, reply) => reply.setCookie('id', headers.id) && headers.id],
   private: [{ shared: true }, ({ headers }, reply) => reply.header('cache-control', 'private') && headers.id],
   refusing: [{}, ({ headers, query }, reply) => query.page === '2' && reply.code(403) && headers.id],
+  lateRefusing: [{}, ({ headers, query }) => query.page === '2' && headers.id, (reply) => reply.code(403)],
   failing: [{}, ({ query }) => (query.page === '2' ? Promise.reject(new Error('failed')) : query.page)],
   headers: [{ ttl: 'headers' }, ({ url }, reply) => reply.header('cache-control', 'max-age=1000') && url],
   moved: [{ query: ['page'] }, ({ url }, reply) => reply.code(301).header('location', `/new${url}`) && url],
@@ -57,6 +58,11 @@ const ROUTES = {
   sitePrivate: [
     { cacheControl: CACHE_CONTROL },
     ({ headers }, reply) => reply.header('cache-control', 'no-store') && headers.id,
+  ],
+  siteLatePrivate: [
+    { cacheControl: CACHE_CONTROL },
+    ({ headers, query }) => query.page === '2' && headers.id,
+    (reply) => reply.header('cache-control', 'private'),
   ],
   siteMoved: [{}, ({ url }, reply) => reply.code(301).header('location', `/new${url}`) && url],
   siteTargeted: [
@@ -110,8 +116,61 @@ function declareValues(app, versions) {
   }
 }
 
+const HOOKS = [
+  'onRequest',
+  'preParsing',
+  'preValidation',
+  'preHandler',
+  'preSerialization',
+  'onError',
+  'onSend',
+  'onResponse',
+]
+/** What the manual says a request skips if its handler does not run. */
+const OF_THE_HANDLER = ['handler', 'preSerialization', 'onError']
+
+/** Notes the hooks that each request runs: by its id, or in `inBackground`. Its `onSend` hook is async, as most apps have one. */
+function noteSteps(app) {
+  const steps = { inBackground: [] }
+  for (const hook of HOOKS) {
+    app.addHook(hook, async (request) => {
+      if (hook === 'onRequest') request.steps = []
+      if (hook === 'onRequest' && request.dogpile?.isBackground) steps.inBackground.push(request.steps)
+      else if (hook === 'onRequest') steps[request.headers.id] = request.steps
+      request.steps.push(hook)
+    })
+  }
+  return steps
+}
+
+async function expectSameHooks([plain, caching], { headers: { id } }) {
+  await until(() => [plain, caching].every(({ steps }) => steps[id].includes('onResponse')), { every: 1 })
+  const skipsHandler = plain.steps[id].includes('handler') && !caching.steps[id].includes('handler')
+  // A waiter that fails does so through its own error handler.
+  const isSkipped = (step) => skipsHandler && OF_THE_HANDLER.includes(step) && !caching.steps[id].includes(step)
+  expect(caching.steps[id]).toEqual(plain.steps[id].filter((step) => !isSkipped(step)))
+}
+
+async function expectEachHookOnce(steps) {
+  await until(() => steps.includes('onResponse'), { every: 1 })
+  expect(steps.filter((step) => !OF_THE_HANDLER.includes(step))).toEqual(
+    HOOKS.filter((hook) => !OF_THE_HANDLER.includes(hook)),
+  )
+  expect(steps).toEqual([...new Set(steps)])
+}
+
+/** Asks again for a response that says it was stored. True if that was a hit, with the head that the first client got. */
+async function isStoredAsSent(app, request, sent) {
+  if (!sent.headers['cache-status']?.endsWith('stored')) return false
+  const again = await app.inject({ ...request, headers: { ...request.headers, id: 'again' } })
+  if (!again.headers['cache-status']?.includes('hit')) return false
+  expect([again.statusCode, again.headers['cache-control']]).toEqual([sent.statusCode, sent.headers['cache-control']])
+  return true
+}
+
 async function build(caching, kind, versions, background) {
   const app = Fastify()
+  const steps = noteSteps(app)
   await app.register(cors, { origin: true })
   if (caching) await app.register(dogpile, { servers: 'memory' })
   await app.register(cookie)
@@ -135,16 +194,17 @@ async function build(caching, kind, versions, background) {
     })
   }
   declare(app, undefined)
-  return Object.assign(app, { cacheOf: (name) => caches[name] ?? app.smartCache })
+  return Object.assign(app, { steps, cacheOf: (name) => caches[name] ?? app.smartCache })
 }
 
 function declareRoute(app, name, kind, versions, background) {
-  const [own, read] = ROUTES[name]
+  const [own, read, changeLate] = ROUTES[name]
   const cache = { ...own, background, staleTtl: 1000 }
   const options = { method: ['GET', 'HEAD'], url: `/${name}/:item`, config: { cache: { ttl: 1000, ...cache } } }
   app.route({
     ...options,
     async handler(request, reply) {
+      request.steps.push('handler')
       await turn()
       const data = {
         host: request.host,
@@ -153,8 +213,12 @@ function declareRoute(app, name, kind, versions, background) {
         read: await read(request, reply),
       }
       // Thrown, a redirect would become a 404 that reads more of the URL than its route owns up to.
-      const send = SENDERS[kind === 'thrown' && reply.hasHeader('location') ? 'object' : kind]
-      return send(reply.header('x-item', request.params.item), data)
+      const isObject = kind === 'thrown' && reply.hasHeader('location')
+      // Fastify gives a web Response its own status, whatever is set later.
+      const isLate = changeLate && request.query.page === '2'
+      const send = SENDERS[isObject || (isLate && ['web', 'thrown'].includes(kind)) ? 'object' : kind]
+      const returned = send(reply.header('x-item', request.params.item), data)
+      return isLate ? changeLate(returned === reply ? reply : reply.send(returned)) : returned
     },
   })
 }
@@ -163,6 +227,7 @@ function declareRoute(app, name, kind, versions, background) {
 function essence({ statusCode, headers, rawPayload }, request) {
   const { 'content-encoding': encoding, vary = '', ...rest } = headers
   for (const name of ['cache-status', 'age', 'etag', 'date', 'content-length', 'transfer-encoding']) delete rest[name]
+  if (request.url.startsWith('/siteLatePrivate/') && !request.url.includes('page=2')) delete rest['cache-control']
   if (request.url.startsWith('/site/')) {
     const status = headers['cache-status'] ?? 'fwd=bypass; detail=none'
     expect([undefined, request.headers.id]).toContain(headers['x-trace'])
@@ -208,7 +273,8 @@ test('an app answers the same with the plugin as without it', { timeout: RUNS * 
   vi.spyOn(process, 'emitWarning').mockImplementation(() => {})
   let id = 0
   let hits = 0
-  const inBackground = vi.spyOn(BackgroundRun.prototype, 'generate')
+  let inBackground = 0
+  let storedAsSent = 0
   const property = fc.asyncProperty(
     oneOf(...Object.keys(SENDERS)),
     fc.array(step, { maxLength: 8 }),
@@ -231,10 +297,18 @@ test('an app answers the same with the plugin as without it', { timeout: RUNS * 
               url: `/${route}/${rest}`,
               headers: JSON.parse(JSON.stringify({ ...headers, id: String(++id) })),
             }))
-            const answers = (app) => Promise.all(requests.map(async (each) => essence(await app.inject(each), each)))
-            expect(await answers(apps[1])).toEqual(await answers(apps[0]))
+            const answers = (app) => Promise.all(requests.map((each) => app.inject(each)))
+            const [cached, plain] = [await answers(apps[1]), await answers(apps[0])]
+            const essences = (responses) => responses.map((each, index) => essence(each, requests[index]))
+            expect(essences(cached)).toEqual(essences(plain))
+            for (const [index, each] of requests.entries()) {
+              await expectSameHooks(apps, each)
+              if (await isStoredAsSent(apps[1], each, cached[index])) storedAsSent++
+            }
           }
         }
+        for (const steps of apps[1].steps.inBackground) await expectEachHookOnce(steps)
+        inBackground += apps[1].steps.inBackground.length
         hits += apps[1].smartCache.stats().hits
       } finally {
         await Promise.all(apps.map((app) => app.close()))
@@ -242,6 +316,7 @@ test('an app answers the same with the plugin as without it', { timeout: RUNS * 
     },
   )
   await fc.assert(property, { seed: SEED, numRuns: RUNS })
-  expect(hits).toBeGreaterThan(RUNS)
-  expect(inBackground.mock.calls.length).toBeGreaterThan(RUNS / 4)
+  expect(hits - storedAsSent).toBeGreaterThan(RUNS)
+  expect(inBackground).toBeGreaterThan(RUNS / 4)
+  expect(storedAsSent).toBeGreaterThan(RUNS)
 })

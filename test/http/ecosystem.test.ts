@@ -206,7 +206,7 @@ describe.each(LAYOUTS)('registered $layout, with http2: $http2', ({ layout, http
         [compress],
         [etag],
         [helmet],
-        [rateLimit, { max: 9, timeWindow: '1 hour' }],
+        [rateLimit, { max: 9, timeWindow: '1 hour', allowList: (request) => request.dogpile.isBackground }],
       ]
       const headers = { origin: 'https://a.test', ...GZIP }
       const site = await staleSite(plugins, () => PAGE, { headers: () => headers })
@@ -241,7 +241,6 @@ describe.each(LAYOUTS)('registered $layout, with http2: $http2', ({ layout, http
       ["a hook's setCookie", [[cookie]], () => {}, { preHandler: welcome }],
       ['a session that the handler starts', SESSION, (request) => request.session.set('name', 'ann')],
       ["helmet's nonce", nonces, (_request, reply) => reply.type('text/html')],
-      ['reply.helmet', [[helmet]], (_request, reply) => reply.helmet({ frameguard: { action: 'deny' } })],
     ])('%s keeps a page out of the cache', async (_, plugins, touch, options) => {
       const handler = (request, reply) => {
         if (!request.headers.ann) return 'for all'
@@ -257,6 +256,16 @@ describe.each(LAYOUTS)('registered $layout, with http2: $http2', ({ layout, http
         expect(body).not.toBe('for ann')
         return body === 'for all'
       })
+    })
+
+    test("reply.helmet's header is stored with the page, as in the foreground", async () => {
+      const site = await staleSite([[helmet]], (_request, reply) => {
+        reply.helmet({ frameguard: { action: 'deny' } })
+        return 'new'
+      })
+      expect(await site.get()).toMatchObject({ body: 'old', headers: { 'x-frame-options': 'SAMEORIGIN' } })
+      await site.ran()
+      expect(await site.get()).toMatchObject({ body: 'new', headers: { 'x-frame-options': 'DENY' } })
     })
 
     test("static's file is stored", async () => {

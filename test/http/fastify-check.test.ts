@@ -27,6 +27,12 @@ function appFromCopy(file, before, after) {
   return app
 }
 
+async function withCachedRoute(app, options = {}) {
+  await app.register(dogpile, { servers: 'memory', ...options })
+  app.get('/', { config: { cache: { ttl: 60, vary: ['x-plan'] } } }, () => 'page')
+  await app.ready()
+}
+
 test.each([
   ['names its context otherwise', 'symbols.js', "'fastify.context'", "'fastify.route'", 'onSend hooks'],
   [
@@ -57,29 +63,49 @@ test.each([
   ['keeps its next error handler elsewhere', 'symbols.js', 'reply.nextErrorHandler', 'reply.next', 'second error'],
 ])('start-up fails on a Fastify that %s, and says what is missing', async (_, file, before, after, need) => {
   const app = appFromCopy(file, before, after)
-  await expect(app.register(dogpile, { servers: 'memory' }).ready()).rejects.toMatchObject({
+  await expect(withCachedRoute(app)).rejects.toMatchObject({
     code: 'FST_DOGPILE_UNSUPPORTED_FASTIFY',
     message: expect.stringMatching(`Fastify ${app.version}: it needs .*${need}`),
   })
 })
 
-test("the check passes on an unchanged copy, unseen by the app's hooks and by those who listen for new apps", async () => {
+test("the check passes on an unchanged copy, unseen by the app's hooks and by tracing tools", async () => {
   const app = appFromCopy()
   const seen = vi.fn(async () => {})
-  for (const hook of ['onRoute', 'onRequest', 'onSend', 'onError']) app.addHook(hook, seen)
-  subscribe('fastify.initialization', seen)
-  onTestFinished(() => unsubscribe('fastify.initialization', seen))
-  await app.register(dogpile, { servers: 'memory' }).ready()
-  expect([seen.mock.calls, app.printRoutes()]).toEqual([[], '(empty tree)'])
+  for (const hook of ['onRequest', 'onSend', 'onError']) app.addHook(hook, seen)
+  const events = ['start', 'end', 'asyncStart', 'asyncEnd', 'error']
+  for (const name of ['fastify.initialization', ...events.map((each) => `tracing:fastify.request.handler:${each}`)]) {
+    subscribe(name, seen)
+    onTestFinished(() => unsubscribe(name, seen))
+  }
+  await withCachedRoute(app)
+  expect([seen.mock.calls, app.printRoutes()]).toEqual([[], '└── / (GET, HEAD)\n'])
   appFromCopy()
   expect(seen).toHaveBeenCalledOnce()
+})
+
+test('on a Fastify that fails the check, an app with enabled: false starts and answers', async () => {
+  const app = appFromCopy('symbols.js', "'fastify.context'", "'fastify.route'")
+  await withCachedRoute(app, { enabled: false })
+  expect(await app.inject('/')).toMatchObject({
+    body: 'page',
+    headers: { vary: 'x-plan', 'cache-status': ['dogpile; fwd=bypass; detail=disabled'] },
+  })
+})
+
+test('on a Fastify that fails the check, an app with no cached route starts, and reply.cached works', async () => {
+  const app = appFromCopy('symbols.js', "'fastify.context'", "'fastify.route'")
+  await app.register(dogpile, { servers: 'memory' })
+  let runs = 0
+  app.get('/', (_request, reply) => reply.cached('key', 60, () => `run ${++runs}`))
+  expect([(await app.inject('/')).body, (await app.inject('/')).body]).toEqual(['run 1', 'run 1'])
 })
 
 test('the check passes while timers are fake', async () => {
   const app = appFromCopy()
   vi.useFakeTimers({ toFake: ['setTimeout', 'setInterval', 'Date'] })
   onTestFinished(() => vi.useRealTimers())
-  await app.register(dogpile, { servers: 'memory' })
+  await withCachedRoute(app)
   expect(app.hasDecorator('smartGet')).toBe(true)
 })
 
@@ -90,6 +116,6 @@ test("an app's own file called fastify.js is not taken for Fastify", async () =>
   writeFileSync(join(folder, 'fastify.js'), "exports.symbols = require('./symbols')")
   const { symbols } = createRequire(join(folder, 'app.js'))('./fastify.js')
   const app = appFromCopy().decorate(symbols.database, {})
-  await app.register(dogpile, { servers: 'memory' })
+  await withCachedRoute(app)
   expect(await app.smartGet('k', () => 'started')).toBe('started')
 })

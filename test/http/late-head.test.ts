@@ -1,6 +1,6 @@
 import { PassThrough, Readable } from 'node:stream'
 import { setImmediate as nextTurn } from 'node:timers/promises'
-import { describe, expect, test } from 'vitest'
+import { describe, expect, test, vi } from 'vitest'
 import { gate } from '../support/until'
 import { ask, listen, oneRoute } from './app'
 
@@ -183,4 +183,59 @@ test('a 304 that a stream sets before its first chunk renews the old response', 
   await route.makeStale()
   for (const response of [await route.get(), await route.get()])
     expect([answerOf(response), response.headers['content-type'], route.runs]).toEqual(['200 page', 'text/plain', 2])
+})
+
+describe.each([
+  ['text', (page) => page],
+  ['bytes', (page) => Buffer.from(page)],
+  ['an object', (page) => [page]],
+  ['a stream', (page) => Readable.from([page])],
+])('behind an async onSend hook, what is set just after %s is sent', (_, make) => {
+  test.each([
+    ['a 403', (reply) => reply.code(403), [403, undefined]],
+    ['private', (reply) => reply.header('cache-control', 'private'), [200, 'private']],
+  ])('reaches its client if it is %s, and the response is not stored', async (_, change, head) => {
+    const handler = ({ headers }, reply) => {
+      reply.send(make(`for ${headers.who}`))
+      return headers.who === 'ann' ? change(reply) : reply
+    }
+    const route = await oneRoute({ cacheControl: 'public, max-age=60' }, handler, { onSend: async () => {} })
+    const { statusCode, headers } = await route.get('/', { who: 'ann' })
+    expect([statusCode, headers['cache-control']]).toEqual(head)
+    expect(await route.body('/', { who: 'bob' })).toContain('for bob')
+  })
+})
+
+test.each([
+  ['a web Response', () => new Response(null, { status: 304, headers: { etag: '"other"' } })],
+  [
+    'a stream',
+    (reply) => {
+      const body = new PassThrough()
+      void nextTurn().then(() => reply.code(304).raw.setHeader('etag', '"other"') && body.end())
+      return body
+    },
+  ],
+])('a 304 with another ETag that comes as %s renews nothing, and its client gets the page', async (_, notModified) => {
+  const onSend = vi.fn(async () => {})
+  const handler = ({ headers }, reply, run) => {
+    reply.header('cache-control', 'max-age=60')
+    return headers['if-none-match'] ? notModified(reply) : reply.header('etag', `"${run}"`).send(`run ${run}`)
+  }
+  const route = await oneRoute({ ttl: 'headers' }, handler, { onSend })
+  await route.get()
+  await route.makeStale()
+  expect([await route.get(), await route.get()].map(answerOf)).toEqual(['200 run 3', '200 run 3'])
+  expect(onSend).toHaveBeenCalledTimes(3)
+})
+
+test.each([
+  ['is stored', {}],
+  ['is not stored', { 'cache-control': 'no-store' }],
+])('a stream that already flows loses nothing when it %s', async (_, headers) => {
+  const route = await oneRoute({}, (_request, reply) => {
+    const body = new PassThrough().end('page').on('data', () => {})
+    return reply.headers(headers).send(body)
+  })
+  expect([await route.body(), await route.body()]).toEqual(['page', 'page'])
 })

@@ -1,4 +1,4 @@
-import { expect, onTestFinished, test } from 'vitest'
+import { describe, expect, onTestFinished, test } from 'vitest'
 import { startMemcached } from '../support/memcached'
 import { gate } from '../support/until'
 import { oneRoute, statusOf, times } from './app'
@@ -54,13 +54,26 @@ test('user keeps one entry for each, private responses included', async () => {
   expect(bodies).toEqual(['run 1', 'run 2', 'run 1', 'run 2'])
 })
 
-test.each([[undefined], [null], [''], [Number.NaN], [Infinity], [true], [{}], [Promise.resolve('ann')]])(
-  'a user of %s bypasses',
-  async (id) => {
-    const route = await oneRoute({ user: () => id })
-    expect(statusOf(await route.get())).toBe('dogpile; fwd=bypass; detail=user')
-  },
-)
+test.each([[undefined], [null], [''], [Number.NaN], [Infinity], [true], [{}]])('a user of %s bypasses', async (id) => {
+  const route = await oneRoute({ user: () => id })
+  expect(statusOf(await route.get())).toBe('dogpile; fwd=bypass; detail=user')
+})
+
+describe.each(['skip', 'user', 'key', 'tags'])('an async %s', (option) => {
+  test.each([
+    ['resolves', async () => 'ann'],
+    ['rejects', () => Promise.reject(new Error('no session'))],
+  ])('that %s is an error that names the option, and ends no process', async (_, callback) => {
+    const route = await oneRoute({ [option]: callback })
+    expect([(await route.get()).json(), route.runs]).toEqual([
+      expect.objectContaining({
+        code: 'FST_DOGPILE_INVALID_OPTION',
+        message: expect.stringMatching(`config.cache.${option}.*synchronous`),
+      }),
+      0,
+    ])
+  })
+})
 
 test('fifty requests to a route that sets a cookie get fifty cookies, after one wait', async () => {
   const [first, rest] = [gate(), gate()]

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { describe, expect, test, vi } from 'vitest'
 import { waiting } from '../support/stores'
@@ -138,7 +139,7 @@ test('the old value stands in for a generator that fails after a deadline has se
   expect(answerOf(await app.inject('/'))).toBe('200 old')
 })
 
-test("a waiter generates, and does not fail, when a deadline's answer is awaited and held up", async () => {
+test("a waiter gets the one generator's value when a deadline's answer is awaited and held up", async () => {
   const hook = gate()
   const expire = async (reply) => void (await tryLater(reply))
   const { app, ...site } = await withDeadline(expire, { route: { onSend: () => hook.promise } })
@@ -147,8 +148,96 @@ test("a waiter generates, and does not fail, when a deadline's answer is awaited
   const patient = app.inject('/').then()
   await waiting(app)
   site.deadline.open()
-  await until(() => site.generate.mock.calls.length === 2)
+  await nextTurns()
   site.source.open('value')
+  await patient
   hook.open()
   expect([await patient, await hurried].map(answerOf)).toEqual(['200 value', '504 try later'])
+  expect(site.generate).toHaveBeenCalledOnce()
+})
+
+async function withOldValue(route, policy, generate) {
+  const app = await cachingApp()
+  app.get('/', route, (_request, reply) => reply.cached('key', { ttl: 60, ...policy }, () => generate(reply)))
+  await app.smartCache.set('key', ['old'])
+  await app.smartCache.delete('key', { soft: true })
+  const ended = () => until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
+  return { app, ended, stored: async () => (await app.smartCache.peek('key'))?.value }
+}
+
+test('the old value stays when a generator sends a 503, awaits something, and returns an empty list', async () => {
+  const returned = gate()
+  const { app, stored } = await withOldValue({}, {}, async (reply) => {
+    reply.code(503).send('busy')
+    await nextTurns()
+    returned.open()
+    return []
+  })
+  expect(answerOf(await app.inject('/'))).toBe('503 busy')
+  await returned.promise.then(nextTurns)
+  expect(await stored()).toEqual(['old'])
+})
+
+describe.each([true, '1ms'])('with background: %s', (background) => {
+  test.each([
+    ['sets', 'onSend', (reply) => void reply.code(403)],
+    ['sends', 'preSerialization', (reply) => reply.code(403).send('not yours')],
+  ])('a value is renewed though an async hook %s 403 for one client meanwhile', async (_, name, refuse) => {
+    const [started, source] = [gate(), gate()]
+    const hook = (_request, reply) => started.promise.then(nextTurn).then(() => refuse(reply))
+    const site = await withOldValue({ [name]: hook }, { background }, () => started.open() ?? source.promise)
+    expect((await site.app.inject('/')).statusCode).toBe(403)
+    source.open(['new'])
+    await until(async () => (await site.stored())?.[0] !== 'old')
+    expect([await site.stored(), warned(site.app)]).toEqual([['new'], []])
+  })
+
+  test("a generator's own answer neither changes the old value's status nor runs a hook again", async () => {
+    const [inHook, sent] = [gate(), gate()]
+    const onSend = vi.fn(async () => inHook.open() ?? sent.promise)
+    const { app } = await withOldValue({ onSend }, { background }, async (reply) => {
+      await inHook.promise
+      reply.code(403).send('own')
+      sent.open()
+    })
+    expect([answerOf(await app.inject('/')), onSend.mock.calls.length]).toEqual(['200 ["old"]', 1])
+  })
+})
+
+describe.each([false, true])('from a callback that has lost its async context, with background: %s', (background) => {
+  const pool = new AsyncResource('pool')
+
+  test.each([
+    ['a 404 that is sent', (reply) => reply.code(404).send('missing') && ['missing']],
+    ['a 403 that is set', (reply) => reply.code(403) && ['denied']],
+    ['a 503 that is set', (reply) => reply.code(503) && ['busy']],
+    ['a redirect', (reply) => reply.redirect('/login') && ['denied']],
+  ])('a value that comes with %s is not stored', async (_, answer) => {
+    const site = await withOldValue({}, { background }, async (reply) => {
+      if (background) await until(() => reply.sent)
+      return pool.runInAsyncScope(answer, undefined, reply)
+    })
+    await site.app.inject('/')
+    await site.ended()
+    expect(await site.stored()).toBeOneOf([undefined, ['old']])
+  })
+})
+
+test('clients that queue for a slot and leave run no generator, and their onSend hooks run', async () => {
+  const app = await cachingApp({ maxGenerations: 1 })
+  const [busy, generate, onSend] = [gate(), vi.fn(() => 'value'), vi.fn(async () => {})]
+  let closed = 0
+  const onRequest = async (_request, { raw }) => void raw.once('close', () => closed++)
+  app.get('/:id', { onRequest, onSend }, ({ params }, reply) => reply.cached(params.id, 60, generate))
+  const origin = await listen(app)
+  const holder = app.smartGet('busy', 60, () => busy.promise)
+  await until(() => app.smartCache.stats().misses === 1)
+  const clients = Array.from({ length: 300 }, (_, id) => open(origin, `/${id}`))
+  await until(() => app.smartCache.stats().queued === 300)
+  for (const client of clients) client.leave()
+  await until(() => closed === 300)
+  busy.open('done')
+  await holder
+  await until(() => onSend.mock.calls.length === 300)
+  expect(generate).not.toHaveBeenCalled()
 })

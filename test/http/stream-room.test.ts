@@ -1,3 +1,4 @@
+import { connect } from 'node:net'
 import { Readable } from 'node:stream'
 import { expect, onTestFinished, test } from 'vitest'
 import { gate, until } from '../support/until'
@@ -60,4 +61,15 @@ test.each(['leave', 'done'])('many streams share one bound, which is free again 
   release.open()
   for (const client of await stalled) expect((await client[end]())?.bytes.length).toBe({ done: 17 * MIB }[end])
   await until(async () => statusOf(await route.ask('/?mib=15&file=large')).includes('stored'))
+})
+
+test('the room of pipelined downloads is free again when their client leaves', async () => {
+  const route = await downloads()
+  const socket = connect(route.app.server.address().port, '127.0.0.1')
+  onTestFinished(() => socket.destroy())
+  for (let file = 0; file < 12; file++) socket.write(`GET /?mib=20&file=${file} HTTP/1.1\r\nHost: shop\r\n\r\n`)
+  await until(() => route.begun === 12)
+  socket.destroy()
+  await until(async () => statusOf(await route.ask('/?mib=15&file=large')).includes('stored'))
+  expect(route.app.warnings()).toEqual([])
 })

@@ -18,6 +18,15 @@ describe('an onRoute hook that was added after the plugin', () => {
     for (const token of ['ann', 'bob']) expect(await route.body('/', { 'x-token': token })).toBe(token)
   })
 
+  test.each([
+    ['an object', { ttl: 60 }],
+    ['true', true],
+  ])('that rebuilds config, with %s as its cache, causes no warning', async (_, cache) => {
+    const hook = (route) => Object.assign(route, { config: { cache } })
+    const route = await hooked(hook, {}, undefined, { plugin: { defaults: { ttl: 60 } } })
+    expect([await route.body(), await route.body(), warned(route.app)]).toEqual(['run 1', 'run 1', []])
+  })
+
   test('that changes only GET routes rules their automatic HEAD routes too', async () => {
     const hook = (route) => route.method === 'GET' && adding({ skip: (request) => !!user(request) })(route)
     const route = await hooked(hook, {}, (request) => user(request) ?? 'public')

@@ -5,8 +5,10 @@ import { readFileSync } from 'node:fs'
 import { createServer } from 'node:tls'
 import { expect, onTestFinished, test } from 'vitest'
 import { startApp } from '../fleet/support/apps'
+import { ask, listen, oneRoute } from '../http/app'
 import { clientFor, codeOf, keysUpTo, ownMemcached, PROTOCOLS } from '../memcached/support/clients'
 import { scratch } from '../support/scratch'
+import { until } from '../support/until'
 import { catchWarnings } from '../support/warnings'
 
 /** Self-signed, for the name `localhost` and no IP address. */
@@ -95,3 +97,25 @@ test('discovery over TLS names the server it wants, and reaches nodes by the nam
   expect(await client.set('key', 'value')).toBe(true)
   expect(names).toEqual(['localhost'])
 })
+
+test.each([false, true])(
+  "a page is renewed in the background with its client's certificate (HTTP/2: %s)",
+  async (http2) => {
+    const { cert, key } = certificate()
+    const server = { http2, https: { cert, key, ca: cert, requestCert: true } }
+    const onRequest = async ({ socket }, reply) => (socket.authorized ? undefined : reply.code(401).send())
+    const route = await oneRoute(
+      { background: true, user: ({ socket }) => socket.getPeerCertificate().subject.CN },
+      ({ protocol, socket, dogpile }) =>
+        `${protocol} ${socket.getPeerX509Certificate().subject} ${dogpile.isBackground}`,
+      { server, onRequest },
+    )
+    const origin = await listen(route.app)
+    const tls = { cert, key, ca: cert, servername: 'localhost' }
+    const get = async () => (await ask(origin, '/', { http2, tls })).body
+    await get()
+    await route.makeStale()
+    expect(await get()).toBe('https CN=localhost false')
+    await until(async () => (await get()) === 'https CN=localhost true')
+  },
+)

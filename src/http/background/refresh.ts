@@ -1,135 +1,136 @@
-import type { FastifyReply } from 'fastify'
+import { AsyncResource } from 'node:async_hooks'
+import { isDeepStrictEqual } from 'node:util'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import { Closed } from '../../base/errors'
-import type { Generation, Product } from '../../cache/job'
-import type { Policy } from '../../cache/policy'
-import type { CachedRoute } from '../cached-route'
-import { contextOf } from '../fastify/internals'
-import { type Lend, setClientApart } from '../fastify/lend-request'
-import { onHandlerTimeout } from '../generation/held-reply'
-import { discard, unwrap } from '../generation/payload'
-import { Recording } from '../generation/recording'
-import { sendOutcome } from '../generation/send-outcome'
-import type { ResponsePlace } from '../place'
-import { isWriteHeadWrapped } from '../response/middleware'
-import type { StoredResponse } from '../response/stored-response'
-import { ClientWatch } from './client-watch'
-import { DeadEnd } from './dead-end'
-import { twinOf } from './twin-reply'
+import type { Product } from '../../cache/job'
+import { Capture, type Task } from '../capture/capture'
+import type { Bypass } from '../key/route-key'
+import { CLIENT_LEFT, sendToNobody } from '../tap/client'
+import { attachedTo, NullConnection } from './null-connection'
 
-/** For how long the handler lets the client's response go first. A client that reads slowly must not hold it up. */
-const HEAD_START = 100
+const REFRESH = Symbol('fastify-dogpile.refresh')
 
-/** The route's policy, without `background` for a request whose handler has to answer it. */
-export function policyFor({ policy }: CachedRoute, reply: FastifyReply): Policy {
-  if (policy.background === false) return policy
-  // Middleware adds its cookie as the client's headers are written, too early for a session that the handler starts.
-  const hasMiddleware = isWriteHeadWrapped(reply)
-  // A hook's wrapper sends the client's reply, whichever it is called on. The twin would never end, and keep the lock.
-  const isIntercepted = hasMiddleware || Object.hasOwn(reply, 'send')
-  // The client would get Fastify's 503 before it got the old response.
-  const outlastsTimeout = policy.background >= (contextOf(reply.request).handlerTimeout || Infinity)
-  return isIntercepted || outlastsTimeout ? { ...policy, background: false } : policy
+/** A refresh starts outside its client's async context, where an ORM would find the client's transaction and join it. */
+const noContext = new AsyncResource('fastify-dogpile.refresh')
+
+/** The refresh that sent this request, if one did. */
+export function refreshOf(request: FastifyRequest): Refresh | undefined {
+  return (request.raw as { [REFRESH]?: Refresh })[REFRESH]
 }
 
-/** A run of the handler for the cache alone: with the client's request, and a twin of its reply that leads nowhere. */
-export class BackgroundRun {
-  readonly client: ClientWatch
-  private readonly deadEnd: DeadEnd
-  private readonly twin: FastifyReply
-  private readonly lend: Lend
+/**
+ * Renews a page in the background, by sending a client's request through the router once more. So it has its own hooks, reply
+ * and database connection: nothing that hooks attach to a request is safe to share with another.
+ */
+export class Refresh {
+  private readonly connection: NullConnection
+  /** What the client's request had when it reached the handler. */
+  private readonly headers: FastifyRequest['headers']
+  private readonly attached: string[]
+  private readonly controller = new AbortController()
+  private task: Task | undefined
+  private settle: ((product: Promise<Product | undefined> | undefined) => void) | undefined
+  private arrival: { readonly reply: FastifyReply; readonly capture?: Capture } | undefined
 
-  /** To be made before the client is answered, while its reply is as the hooks left it. */
-  constructor(
-    private readonly route: CachedRoute,
-    reply: FastifyReply,
-    private readonly handler: (reply: FastifyReply) => unknown,
-  ) {
-    this.deadEnd = new DeadEnd(reply.request.raw, reply.raw)
-    this.twin = twinOf(reply, this.deadEnd.response)
-    this.client = new ClientWatch(reply)
-    this.lend = setClientApart(reply)
+  /** To be made before the client is answered. */
+  constructor(private readonly client: FastifyRequest) {
+    this.connection = new NullConnection(client)
+    this.headers = { ...client.headers }
+    this.attached = attachedTo(client.raw).filter((name) => typeof Reflect.get(client.raw, name) !== 'function')
   }
 
-  async generate(
-    generation: Generation<StoredResponse>,
-    place: ResponsePlace,
-    waited: number,
-  ): Promise<Product | undefined> {
-    const { client } = this
-    if (client.isAnswered) await this.letClientGoFirst(generation.signal)
-    try {
-      generation.signal.throwIfAborted()
-      const product = await this.record(generation, place, waited)
-      if (!product?.body) return product
-      if (client.isTouched())
-        throw new Error("The handler set a header or the status through a helper of its client's reply")
-      // A hook that gives a cookie once per request has given it to the client, and the twin shows none.
-      return client.hasCookie ? undefined : product
-    } catch (error) {
-      if (error instanceof Closed && generation.signal.aborted) return undefined
-      throw error
-    }
+  get hasArrived(): boolean {
+    return this.arrival !== undefined
   }
 
-  /** So a handler that blocks doesn't delay the client, and the client's hooks see nothing of what it does. */
-  private letClientGoFirst(signal: AbortSignal): Promise<void> {
-    return new Promise((resolve) => {
-      const go = (): void => {
+  /** Sends the request, and ends as a job's `generate` does. */
+  generate(task: Task): Promise<Product | undefined> {
+    const { route, generation, inside } = task
+    const { request, response } = this.connection
+    if (route.closing.aborted || generation.signal.aborted) return Promise.resolve(undefined)
+    this.task = task
+    return new Promise((resolve, reject) => {
+      const settle: Refresh['settle'] = (product) => (product ? product.then(resolve, reject) : resolve(undefined))
+      this.settle = settle
+      const stop = (): void => {
+        const reason: unknown = generation.signal.reason ?? new Closed()
+        if (!(reason instanceof Closed)) reject(reason)
+        release()
+        this.stop(reason)
+      }
+      // The generation's signal ends with the generation, and a response that is streamed may outlast that.
+      const cancel = route.cache.runtime.after(route.policy.generationTime, stop)
+      const release = (): void => {
         cancel()
-        resolve()
+        route.closing.removeEventListener('abort', stop)
+        if (!this.arrival?.capture) this.leaveToNextClient()
       }
-      const cancel = this.route.cache.runtime.after(HEAD_START, go)
-      signal.addEventListener('abort', go)
-      void this.client.closed.then(go)
+      generation.signal.addEventListener('abort', stop)
+      route.closing.addEventListener('abort', stop)
+      // Without a capture, a hook has answered it. With one, the handler may have destroyed its connection.
+      response.once('close', () => this.arrival?.capture ?? release())
+      response.once('finish', release)
+
+      Reflect.set(request, REFRESH, this)
+      const send = (): void => this.client.server.routing(request, response)
+      noContext.runInAsyncScope(() => (inside ? inside(send) : send()))
     })
   }
 
-  private async record(
-    generation: Generation<StoredResponse>,
-    place: ResponsePlace,
-    waited: number,
-  ): Promise<Product | undefined> {
-    const { twin, deadEnd } = this
-    const { signal } = generation
-    const controller = new AbortController()
-    this.lend(deadEnd.request, controller.signal)
-    const recording = new Recording(this.route, twin, generation, place, waited, () => this.handler(twin))
-    let timer: NodeJS.Timeout | undefined
-    // No client waits for a late answer, so nothing else would ever end a handler that hangs.
-    const stopped = new Promise<never>((_, reject) => {
-      const stop = (reason: unknown): void => {
-        reject(reason)
-        this.hangUp(recording)
-        controller.abort(reason)
-      }
-      signal.addEventListener('abort', () => stop(signal.reason))
-      timer = onHandlerTimeout(twin, stop)
-    })
-    const outcome = recording.run()
-    // A handler that obeys the signal throws, and that is no news.
-    const unlessStopped = (error: unknown): unknown => (controller.signal.aborted ? undefined : Promise.reject(error))
-    void sendOutcome(twin, outcome.catch(unlessStopped))
-    try {
-      return await Promise.race([stopped, recording.product])
-    } finally {
-      clearTimeout(timer)
-      this.hangUp(recording)
-      // Not sooner: the client may yet be answered, and its hooks can find this signal on the request.
-      void this.client.closed.then(() => controller.abort())
-    }
+  /** The request has passed its hooks, and has `key`. Settles as its handler does. */
+  arrive(reply: FastifyReply, key: string | Bypass, handler: () => unknown): unknown {
+    const { controller } = this
+    const { request } = reply
+    const task = this.task as Task
+    this.arrival = { reply }
+    if (!this.settle || key !== task.key.urlKey || !this.isLikeClient(request)) return sendToNobody(reply)
+
+    // Fastify's own signal, in the releases that have one, aborts at `handlerTimeout`.
+    const { signal } = request as { signal?: AbortSignal }
+    signal?.addEventListener('abort', () => controller.abort(signal.reason))
+    Object.defineProperty(request, 'signal', { value: controller.signal, configurable: true })
+    const capture = new Capture(task, reply)
+    this.arrival = { reply, capture }
+    // No client reads this response, so it need not wait to be told whether it was stored.
+    void capture.product.catch(() => {}).then(() => capture.conclude(undefined))
+    this.settle(capture.product)
+    return capture.run(handler)
   }
 
-  /** Stops a stream that was refused, wakes whoever awaits the reply, and drops what the handler may yet send. */
-  private hangUp(recording: Recording): void {
-    const { twin } = this
-    recording.abandoned()
-    recording.conclude(undefined)
-    twin.hijack()
-    const drop = (payload?: unknown): FastifyReply => {
-      discard(unwrap(twin, payload))
-      return twin
-    }
-    twin.send = drop
-    this.deadEnd.close()
+  /**
+   * Whether the handler would see this request as it would have seen the client's. Code in front of Fastify's router may
+   * have removed a forged header from that one, or attached a tenant to it, and does not run again.
+   */
+  private isLikeClient(request: FastifyRequest): boolean {
+    const { headers, raw } = request
+    return (
+      Object.keys(raw.headersDistinct).every((name) => isDeepStrictEqual(headers[name], this.headers[name])) &&
+      Object.keys(this.headers).every((name) => name in headers) &&
+      this.attached.every((name) => name in raw)
+    )
+  }
+
+  /** The request did not get to the handler, as behind a one-time token or a rate limit. The old response stays. */
+  private leaveToNextClient(): void {
+    const { route, key } = this.task as Task
+    if (!this.settle) return
+    route.notes.foreground.set(key.urlKey, true)
+    this.settle(undefined)
+    this.settle = undefined
+    const details = { route: route.url, statusCode: this.connection.response.statusCode }
+    this.client.log.info(
+      details,
+      'dogpile: a background request did not reach its handler, so the next client regenerates',
+    )
+  }
+
+  /** Tells the handler to stop. What it still sends passes the hooks, and is not stored. */
+  private stop(reason: unknown): void {
+    const { reply, capture } = this.arrival ?? {}
+    capture?.abandon()
+    // A handler that obeys the signal throws. With this status Fastify does not log that as an error.
+    if (reply && !reply.sent) reply.code(CLIENT_LEFT)
+    this.controller.abort(reason)
+    this.connection.hangUpOnStream()
   }
 }

@@ -1,9 +1,9 @@
 import type { FastifyReply } from 'fastify'
-import { dropHeader } from '../fastify/internals'
 import { opaque } from '../protocol/conditional'
 import { type Fields, fieldText } from '../protocol/fields'
-import { applyChanges, changesBetween, restoreHeaders, snapshot } from '../response/header-changes'
-import type { Replayable } from '../response/stored-response'
+import { applyChanges, changesBetween, restoreHeaders, snapshot } from '../replay/header-changes'
+import type { Replayable } from '../replay/stored-response'
+import { dropHeader } from '../tap/internals'
 
 /** These describe the stored bytes, which a 304 does not replace (RFC 9111 §3.2). */
 const OF_THE_STORED_BYTES = ['content-encoding', 'content-length', 'content-md5', 'content-range', 'etag']

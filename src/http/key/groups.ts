@@ -1,6 +1,6 @@
 import type { FastifyRequest } from 'fastify'
 import { foldedPath, pathGroup, unescaped } from '../../base/path-group'
-import type { CachedRoute } from '../cached-route'
+import type { CachedRoute } from '../route/cached-route'
 import { hostOf } from './sent-headers'
 
 /** What an unsafe request to a URL invalidates: responses for that query, and those that answer many queries. */

@@ -1,17 +1,20 @@
+/** Step 1: a request becomes a key, or a reason to bypass the cache. */
 import type { FastifyRequest } from 'fastify'
 import { canonicalKey } from '../../base/key'
-import type { CachedRoute } from '../cached-route'
-import { withoutIgnored } from './ignored-query'
-import { chosenValues, lacksSent } from './parameters'
+import { directives } from '../protocol/fields'
+import type { CachedRoute } from '../route/cached-route'
+import { credentialOf } from './credentials'
+import { chosenValues, lacksSent, withoutIgnored } from './query'
 import { hostOf, sentHeader } from './sent-headers'
 
-/** Each part carries its length, so that nothing a client sends can pass for the next part. */
-export function keyPart(text: string | undefined): string {
-  return text === undefined ? '-' : `${text.length}:${text}`
+export interface Bypass {
+  readonly bypass: string
 }
 
-/** The key of a request's response, or why it has none. */
-export function routeKey(route: CachedRoute, request: FastifyRequest): string | { readonly bypass: string } {
+/** The key of a request's response, or why it must go to the handler and leave the cache alone. */
+export function keyOf(route: CachedRoute, request: FastifyRequest): string | Bypass {
+  const bypass = bypassReason(route, request)
+  if (bypass !== undefined) return { bypass }
   const { key, user } = route.settings
   let built = route.id() + keyPart(request.protocol) + keyPart(hostOf(request))
   if (user) {
@@ -20,26 +23,58 @@ export function routeKey(route: CachedRoute, request: FastifyRequest): string | 
     built += keyPart(String(id))
   }
   for (const name of route.vary) built += keyPart(sentHeader(request, name))
-  if (key) return built + canonicalKey(key(request))
+  const target = key ? canonicalKey(key(request)) : urlPart(route, request)
+  return target === undefined ? { bypass: 'query' } : built + target
+}
 
-  // `rewriteUrl` may send one URL to different places, and the handler can see both.
-  const { url } = request
-  const original = (request.raw as { originalUrl?: string }).originalUrl ?? url
-  const { parameters, ignoredQuery } = route
-  if (ignoredQuery) {
-    const counted = withoutIgnored(url, ignoredQuery)
-    return built + bothUrls(original === url ? counted : withoutIgnored(original, ignoredQuery), counted)
-  }
-  const values = (parameters && Object(request.query)) as Record<string, unknown>
-  if (!parameters || lacksSent(parameters, values, url)) return built + bothUrls(original, url)
-  const chosen = chosenValues(parameters, values)
-  return chosen === undefined ? { bypass: 'query' } : built + keyPart(pathOf(original)) + keyPart(pathOf(url)) + chosen
+/** Why a request may be answered from a fresh entry, but must not start a generation. */
+export function readOnlyReason(route: CachedRoute, request: FastifyRequest): string | undefined {
+  const { range, 'cache-control': control } = request.headers
+  if (range !== undefined) return 'range'
+  return route.followsHeaders && control !== undefined && directives(control).has('no-store') ? 'no-store' : undefined
 }
 
 /** Whether requests for other URLs may have the same key as this one. */
 export function sharesKey({ settings, parameters, ignoredQuery }: CachedRoute, request: FastifyRequest): boolean {
   if (settings.key || ignoredQuery) return true
   return parameters !== undefined && !lacksSent(parameters, Object(request.query), request.url)
+}
+
+/** Each part carries its length, so that nothing a client sends can pass for the next part. */
+export function keyPart(text: string | undefined): string {
+  return text === undefined ? '-' : `${text.length}:${text}`
+}
+
+function bypassReason(route: CachedRoute, request: FastifyRequest): string | undefined {
+  const { skip, shared, user } = route.settings
+  if (!route.cache.isEnabled) return 'disabled'
+  if (skip?.(request)) return 'skip'
+  const credential = shared || user ? undefined : credentialOf(route, request)
+  if (credential !== undefined) {
+    route.warnings.give('CREDENTIALS', route.url)
+    return credential
+  }
+  const { headers } = request
+  // Only the origin may judge these two (RFC 9111 §4.3.2).
+  if (headers['if-match'] !== undefined || headers['if-unmodified-since'] !== undefined) return 'precondition'
+  // Some clients offer h2c on every request, and Node never takes it up.
+  if (headers.upgrade !== undefined && headers.upgrade !== 'h2c') return 'upgrade'
+  return request.body === undefined ? undefined : 'body'
+}
+
+/** Undefined if a parameter in `query` has a value that no key can hold. */
+function urlPart({ parameters, ignoredQuery }: CachedRoute, request: FastifyRequest): string | undefined {
+  // Both URLs count, since `rewriteUrl` may send one URL to different places, and the handler can see both.
+  const { url } = request
+  const original = (request.raw as { originalUrl?: string }).originalUrl ?? url
+  if (ignoredQuery) {
+    const counted = withoutIgnored(url, ignoredQuery)
+    return bothUrls(original === url ? counted : withoutIgnored(original, ignoredQuery), counted)
+  }
+  const values = (parameters && Object(request.query)) as Record<string, unknown>
+  if (!parameters || lacksSent(parameters, values, url)) return bothUrls(original, url)
+  const chosen = chosenValues(parameters, values)
+  return chosen === undefined ? undefined : keyPart(pathOf(original)) + keyPart(pathOf(url)) + chosen
 }
 
 function bothUrls(original: string, url: string): string {

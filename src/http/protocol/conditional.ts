@@ -1,11 +1,7 @@
-import type { FastifyReply, FastifyRequest } from 'fastify'
+import type { FastifyReply } from 'fastify'
 import { fieldText, httpDate, members } from './fields'
 
 const CONTENT_HEADERS = ['content-type', 'content-length', 'content-encoding', 'content-range']
-
-export function isConditional({ headers }: FastifyRequest): boolean {
-  return headers['if-none-match'] !== undefined || headers['if-modified-since'] !== undefined
-}
 
 /** Makes the reply a 304 if its validators show that the client has this response already (RFC 9111 §4.3.2). */
 export function answerNotModified(reply: FastifyReply): boolean {
@@ -18,6 +14,7 @@ export function answerNotModified(reply: FastifyReply): boolean {
 function clientHasIt(reply: FastifyReply): boolean {
   const { 'if-none-match': tags, 'if-modified-since': since } = reply.request.headers
   if ((tags === undefined && since === undefined) || reply.statusCode >= 300) return false
+  if (reply.request.method !== 'GET' && reply.request.method !== 'HEAD') return false
   if (tags !== undefined) {
     const current = opaque(fieldText(reply.getHeader('etag')).trim())
     return members(tags).some((tag) => tag === '*' || opaque(tag) === current)

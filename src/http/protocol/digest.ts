@@ -1,4 +1,4 @@
-import { sha256 } from '../base/sha256'
+import { sha256 } from '../../base/sha256'
 
 /** 132 bits of SHA-256, in characters that are safe in a key and in an ETag. */
 export function digest(content: string | Buffer): string {

@@ -1,6 +1,6 @@
 import type { FastifyReply } from 'fastify'
-import { dropHeader } from '../fastify/internals'
 import { type Fields, type FieldValue, fieldText, hopByHop, withMembers } from '../protocol/fields'
+import { dropHeader } from '../tap/internals'
 
 type Header = readonly [name: string, value: string | readonly string[]]
 

@@ -1,73 +1,144 @@
+/** Step 5: a stored response is put on a reply. A hit, a miss and an old response all come this way, so they can't differ. */
 import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
-import type { CachedRoute } from '../cached-route'
-import { dropHeader, firstOnError } from '../fastify/internals'
-import { isConditional, opaque } from '../protocol/conditional'
-import { fieldText } from '../protocol/fields'
+import type { Entry } from '../../cache/job'
+import { setAge, setCacheStatus } from '../protocol/cache-status'
+import { opaque } from '../protocol/conditional'
+import { fieldText, tokens } from '../protocol/fields'
+import { singleRange } from '../protocol/range'
+import type { CachedRoute } from '../route/cached-route'
+import { contextOf } from '../tap/internals'
+import { tapOf } from '../tap/tap'
 import type { Charge } from './body'
+import { Delivery } from './delivery'
 import { appendHeader, applyChanges } from './header-changes'
-import { hasOnSendHooks, judgeConditions } from './not-modified'
-import { cutAfterHooks, cutTo, partAskedFor } from './part'
-import { forgetCacheControl } from './stated-lifetime'
-import type { Replayable } from './stored-response'
+import type { Replayable, StoredResponse } from './stored-response'
 
 type Payload = Buffer | string | Readable | undefined
 
-/** Puts a response on a reply and returns its payload. Hits and misses both come through here, so they can't differ. */
-export function replay(
-  route: CachedRoute,
-  reply: FastifyReply,
-  response: Replayable,
-  charge: Charge,
-): Payload | Promise<Payload> {
-  const { head, body } = response
-  if (hasOnSendHooks(route, reply)) undoOnError(reply.request)
-  reply.code(head.status)
-  applyChanges(reply, head)
-  if (head.etag !== undefined) reply.header('etag', head.etag)
-  if (route.addedVary !== '') appendHeader(reply, 'vary', route.addedVary)
+const OF_THE_BODY = ['content-encoding', 'etag']
 
-  const { range, 'accept-encoding': accepted } = reply.request.headers
-  const encoding = route.negotiate && accepted && range === undefined ? route.negotiate(accepted) : 'identity'
-  const compressed = encoding === 'identity' ? null : body.compressed(encoding, charge)
-  if (compressed === null) return asItIs(route, reply, response, charge)
-  const send = (bytes: Buffer | null): Payload =>
-    bytes ? encoded(route, reply, encoding, bytes) : asItIs(route, reply, response, charge)
-  return compressed instanceof Promise ? compressed.then(send) : send(compressed)
+export class Replay {
+  private readonly delivery: Delivery
+
+  /** Puts the status and the headers on the reply. */
+  constructor(
+    private readonly route: CachedRoute,
+    private readonly reply: FastifyReply,
+    private readonly response: Replayable,
+    private readonly charge: Charge = () => {},
+  ) {
+    const { head } = response
+    this.delivery = new Delivery(reply, OF_THE_BODY)
+    reply.code(head.status)
+    applyChanges(reply, head)
+    if (head.etag !== undefined) reply.header('etag', head.etag)
+    if (route.addedVary !== '') appendHeader(reply, 'vary', route.addedVary)
+  }
+
+  /** For a response from the cache, with its `Age` and `Cache-Status`. */
+  static of(
+    route: CachedRoute,
+    reply: FastifyReply,
+    entry: Entry<StoredResponse>,
+    status: string,
+    now: number,
+  ): Replay {
+    const { value } = entry
+    const replay = new Replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
+    setAge(reply, entry, now, value.terms.age)
+    setCacheStatus(reply, status, value.upstreamStatus)
+    replay.markShared()
+    return replay
+  }
+
+  /** The response is one that others get too, so it has the route's `cacheControl`. */
+  markShared(): void {
+    const { route, delivery, response } = this
+    if (!route.followsHeaders) delivery.ofFixedTtl(response.head.status, route.settings.cacheControl)
+  }
+
+  /** The payload for the `onSend` hooks. It is a promise only until the body has first been compressed. */
+  payload(): Payload | Promise<Payload> {
+    const { route, reply, response } = this
+    const { range, 'accept-encoding': accepted } = reply.request.headers
+    const encoding = route.negotiate && accepted && range === undefined ? route.negotiate(accepted) : 'identity'
+    const compressed = encoding === 'identity' ? null : response.body.compressed(encoding, this.charge)
+    if (compressed instanceof Promise) return compressed.then((bytes) => this.payloadOf(bytes, encoding))
+    return this.payloadOf(compressed, encoding)
+  }
+
+  /** Answers the request, as a handler does by what it returns. */
+  send(): unknown {
+    const payload = this.payload()
+    return payload instanceof Promise ? payload.then((settled) => this.sendable(settled)) : this.sendable(payload)
+  }
+
+  private sendable(payload: Payload): unknown {
+    const { reply, response } = this
+    // Fastify would not send a returned `undefined` to a client that has left, and its `onSend` hooks would never run.
+    if (payload === undefined) return reply.send()
+    if (typeof payload !== 'string') return payload
+    // `reply.send` would serialize text again, or change its Content-Type. So it gets something that it leaves alone.
+    const substitute = response.hasUsualType ? response.body.bytes : Readable.from([])
+    this.delivery.text = { substitute, text: payload }
+    return substitute
+  }
+
+  private payloadOf(compressed: Buffer | null, encoding: string): Payload {
+    const { route, reply, response, delivery } = this
+    const { head, body } = response
+    if (compressed) markEncoded(reply, encoding)
+    const bytes = compressed ?? body.bytes
+    const hasHooks = hasOnSendHooks(route, reply)
+    let payload: Payload = bytes
+    if (hasHooks && !compressed) {
+      // Bytes are cheaper to send, but a hook may count on the string that the handler's answer would have given it.
+      payload = head.text && !(route.headOnly && bytes.length === 0) ? body.text(this.charge) : this.framed(bytes)
+    }
+    const { range } = reply.request.headers
+    const span = range !== undefined && offersRanges(route, response) && singleRange(range, bytes.length)
+    if (span) delivery.range = { payload, bytes, span }
+    if (hasHooks) {
+      tapOf(reply).finisher = delivery
+      return payload
+    }
+    // Without hooks nothing can change the response any more, so a plain hit needs no tap.
+    const sent = delivery.afterHooks(bytes) as Buffer | null
+    return sent === null ? undefined : this.framed(sent)
+  }
+
+  /** Fastify gives a Buffer a Content-Type, and a stream none. So a body without a usual one goes as a stream. */
+  private framed(bytes: Buffer): Payload {
+    const { hasUsualType } = this.response
+    if (bytes.length === 0 && (this.route.headOnly || !hasUsualType)) return undefined
+    if (hasUsualType) return bytes
+    this.reply.header('content-length', `${bytes.length}`)
+    return Readable.from([bytes], { objectMode: false })
+  }
 }
 
-function encoded(route: CachedRoute, reply: FastifyReply, encoding: string, bytes: Buffer): Payload {
+/** Whether a `Range` can be answered from `response`: with one span, or with the whole if it offers no ranges. */
+export function canAnswerRange(route: CachedRoute, { request }: FastifyReply, response: Replayable): boolean {
+  const { range, 'if-range': condition } = request.headers
+  if (range === undefined || !offersRanges(route, response)) return true
+  const isOneSpan = singleRange(range, response.body.bytes.length) !== undefined
+  return isOneSpan && request.method === 'GET' && condition === undefined
+}
+
+function offersRanges(route: CachedRoute, { head, headers }: Replayable): boolean {
+  const units = headers['accept-ranges']
+  return head.status === 200 && (units === undefined ? route.followsHeaders : tokens(units).includes('bytes'))
+}
+
+/** The hook that adds the route's `Vary` does not count, and the tap's do. */
+function hasOnSendHooks(route: CachedRoute, { request }: FastifyReply): boolean {
+  return (contextOf(request).onSend?.length ?? 0) > (route.addedVary === '' ? 0 : 1)
+}
+
+function markEncoded(reply: FastifyReply, encoding: string): void {
+  reply.header('content-encoding', encoding)
   // A strong tag promises the same bytes, and these are other bytes.
   const etag = fieldText(reply.getHeader('etag'))
   if (etag !== '' && etag === opaque(etag)) reply.header('etag', `W/${etag}`)
-  if (isConditional(reply.request) && judgeConditions(route, reply)) return undefined
-  reply.header('content-encoding', encoding)
-  return bytes
 }
-
-function asItIs(route: CachedRoute, reply: FastifyReply, response: Replayable, charge: Charge): Payload {
-  if (isConditional(reply.request) && judgeConditions(route, reply)) return undefined
-  const { head, body } = response
-  const part = partAskedFor(route, reply, response)
-  if (!hasOnSendHooks(route, reply)) return asBytes(route, reply, response, part ? cutTo(reply, part) : body.bytes)
-  // Bytes are cheaper to send, but a hook may count on the string that the handler's answer would have given it.
-  const isText = head.text && !(route.headOnly && body.bytes.length === 0)
-  const whole = isText ? body.text(charge) : asBytes(route, reply, response, body.bytes)
-  if (part) cutAfterHooks(reply, whole, part)
-  return whole
-}
-
-function asBytes(route: CachedRoute, reply: FastifyReply, { hasUsualType }: Replayable, bytes: Buffer): Payload {
-  if (bytes.length === 0 && (route.headOnly || !hasUsualType)) return undefined
-  if (hasUsualType) return bytes
-  // Fastify gives a Buffer a Content-Type, and a stream none.
-  reply.header('content-length', `${bytes.length}`)
-  return Readable.from([bytes], { objectMode: false })
-}
-
-/** If an `onSend` hook fails, an error page takes the body's place. It must not pass for that body. */
-const undoOnError = firstOnError((_request, reply, _error, done) => {
-  for (const name of ['content-encoding', 'etag']) dropHeader(reply, name)
-  forgetCacheControl(reply)
-  done()
-})

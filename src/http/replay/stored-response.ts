@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache'
 import { TOKEN } from '../../base/http-token'
 import { merged } from '../../base/merged'
-import { digest } from '../digest'
+import { digest } from '../protocol/digest'
 import { type Fields, type FieldValue, fieldText } from '../protocol/fields'
 import { Body } from './body'
 import type { HeaderChanges } from './header-changes'

@@ -1,37 +1,21 @@
 import type { FastifyReply } from 'fastify'
-import type { Cache } from '../cache/cache'
-import type { Entry, Job, Product, Result } from '../cache/job'
-import type { StoredValue } from '../values/stored-value'
-import type { Values } from '../values/values'
-import { weakTag } from './digest'
-import { dropHeader, firstOnError, firstOnSend, onSendCount } from './fastify/internals'
-import { answeredElsewhere } from './generation/held-reply'
+import type { Cache } from '../../cache/cache'
+import type { Job, Product, Result } from '../../cache/job'
+import type { StoredValue } from '../../values/stored-value'
+import type { Values } from '../../values/values'
+import { addCacheStatus, bypassed, describeResult, forwarded, setAge, setCacheStatus } from '../protocol/cache-status'
+import { weakTag } from '../protocol/digest'
+import { Delivery } from '../replay/delivery'
+import { tagsOf } from '../reply-tags'
+import type { Warnings } from '../route/warnings'
+import { answeredElsewhere, sendToNobody } from '../tap/client'
+import { tapOf } from '../tap/tap'
 import { GeneratorWatch } from './generator-watch'
-import { addCacheStatus, bypassed, describeResult, forwarded, setAge, setCacheStatus } from './protocol/cache-status'
-import { isConditional } from './protocol/conditional'
-import { tagsOf } from './reply-tags'
-import { judgeAfterHooks } from './response/not-modified'
-import { stateLifetimeLast } from './response/stated-lifetime'
-import type { Warnings } from './warnings'
 
 type JobArguments = Parameters<Values['job']>
 
-const failed = new WeakSet<FastifyReply>()
-
-/** The schema or a hook fails on the value, and an error page takes its place. That is from no cache. */
-const undoOnError = firstOnError((_request, reply, _error, done) => {
-  failed.add(reply)
-  for (const name of ['cache-status', 'age', 'etag']) dropHeader(reply, name)
-  done()
-})
-
-/** The tag is of the body, not the value: a hook may make another body of it for each user, and a deploy a new schema. */
-const tagWhenSerialized = firstOnSend((_request, reply, payload, done) => {
-  const body = payload ?? ''
-  if (!failed.has(reply) && !reply.hasHeader('etag') && (typeof body === 'string' || body instanceof Buffer))
-    reply.header('etag', weakTag(body))
-  done()
-})
+/** An error page that takes the value's place is from no cache. */
+const OF_THE_VALUE = ['cache-status', 'age', 'etag']
 
 /** `reply.cached`: a value like `smartGet`'s, sent through the route's own serializer. */
 export function replyCached(
@@ -40,15 +24,15 @@ export function replyCached(
   warnings: Warnings,
 ): (this: FastifyReply, ...parameters: JobArguments) => Promise<unknown> {
   return async function cached(...parameters) {
-    const watch = new GeneratorWatch(this, warnings, () => failed.has(this))
+    const watch = new GeneratorWatch(this, warnings)
     const job = watched(values.job(...parameters), this, watch)
     let result: Result<StoredValue> | undefined
     try {
       result = await cache.get(job)
     } catch (error) {
-      if (!watch.own) throw error
+      if (!watch.own && !watch.sender) throw error
     }
-    if (watch.hasSent) {
+    if (watch.sender) {
       // In this order, Fastify logs what the generator goes on to throw, and does not try to send it.
       await this
       await watch.running
@@ -56,10 +40,19 @@ export function replyCached(
     }
     if (answeredElsewhere(this)) return this
     if (result?.entry) {
-      describe(this, result, result.entry, cache.isEnabled)
       const value = values.valueIn(result)
-      return watch.answer(() => this.send(value))
+      const now = Date.now()
+      const delivery = new ValueDelivery(this, OF_THE_VALUE)
+      watch.answerFromCache()
+      addCacheStatus(this, cache.isEnabled ? describeResult(result, now) : bypassed('disabled'))
+      if (result.outcome !== 'generated') {
+        setAge(this, result.entry, now)
+        delivery.ofFixedTtl(this.statusCode, undefined)
+      }
+      tapOf(this).finisher = delivery
+      return this.send(value)
     }
+    if (!watch.running) return sendToNobody(this)
     // What the generator ended with is for this request alone, and no old value stands in.
     const { thrown, product, cacheStatus } = watch.own ?? {}
     if (cacheStatus) setCacheStatus(this, cacheStatus)
@@ -68,36 +61,28 @@ export function replyCached(
   }
 }
 
-function valueIn(job: Job<StoredValue>, product: Product | undefined): unknown {
-  return product?.body && job.open(product.body, false).read()
+class ValueDelivery extends Delivery {
+  /** The ETag is of the body, not the value: a hook may make another body of it for each user, and a deploy a new schema. */
+  override beforeHooks(payload: unknown): unknown {
+    const { reply } = this
+    const body = payload ?? ''
+    const isWhole = typeof body === 'string' || body instanceof Buffer
+    if (isWhole && !this.hasFailed && !reply.hasHeader('etag')) reply.header('etag', weakTag(body))
+    return payload
+  }
 }
 
-function describe(
-  reply: FastifyReply,
-  result: Result<StoredValue>,
-  entry: Entry<StoredValue>,
-  isEnabled: boolean,
-): void {
-  const { request } = reply
-  const now = Date.now()
-  addCacheStatus(reply, isEnabled ? describeResult(result, now) : bypassed('disabled'))
-  if (result.outcome !== 'generated') {
-    setAge(reply, entry, now)
-    stateLifetimeLast(reply, undefined, onSendCount(request) > 0)
-  }
-  tagWhenSerialized(request)
-  undoOnError(request)
-  if ((request.method === 'GET' || request.method === 'HEAD') && isConditional(request)) judgeAfterHooks(request)
+function valueIn(job: Job<StoredValue>, product: Product | undefined): unknown {
+  return product?.body && job.open(product.body, false).read()
 }
 
 function watched(job: Job<StoredValue>, reply: FastifyReply, watch: GeneratorWatch): Job<StoredValue> {
   const generate = job.generate.bind(job)
   const generateWatched: typeof generate = async (generation) => {
-    const cacheStatus = forwarded(generation.previous !== undefined, false)
     const product = await watch.run(
       () => generate(generation),
-      cacheStatus,
-      (made) => valueIn(job, made),
+      forwarded(generation.previous !== undefined, false),
+      (made) => valueIn(job, made) == null,
     )
     generation.addTags(tagsOf(reply))
     return product

@@ -1,14 +1,16 @@
 import type { RouteOptions } from 'fastify'
-import type { Cache } from '../cache/cache'
-import type { Subject } from '../cache/events'
-import { type Policy, type PolicyOptions, resolvePolicy } from '../cache/policy'
+import { invalid } from '../../base/check'
+import type { Cache } from '../../cache/cache'
+import type { Subject } from '../../cache/events'
+import { type Policy, type PolicyOptions, resolvePolicy } from '../../cache/policy'
+import type { CredentialRules } from '../key/credentials'
+import type { NameSet } from '../key/names'
+import { type Parameter, parameter } from '../key/query'
+import { digest } from '../protocol/digest'
+import { type Encoding, negotiator } from '../protocol/encodings'
+import { patternOf, type SeenOptions } from '../tap/routes'
 import type { Notes } from './notes'
-import { type Encoding, negotiator } from './protocol/encodings'
-import type { CredentialRules } from './request/credentials'
-import type { NameSet } from './request/names'
-import { type Parameter, parameter } from './request/parameters'
-import { routeId } from './request/route-id'
-import { checkRouteOptions, type RouteSettings } from './route-options'
+import { checkRouteOptions, type RouteSettings } from './options'
 import type { Warnings } from './warnings'
 
 const DEFAULT_STATUSES = [200, 203, 204, 300, 301, 308, 404, 410]
@@ -21,6 +23,8 @@ export interface RouteServices extends CredentialRules {
   readonly ignoredQuery: NameSet | undefined
   readonly warnings: Warnings
   readonly notes: Notes
+  /** Aborts when `app.close()` begins, before any plugin closes its connections. */
+  readonly closing: AbortSignal
 }
 
 /** A route's `config.cache`, checked and worked out once, at start-up. */
@@ -98,4 +102,19 @@ export function cachedRoute(declared: Declared, config: unknown, services: Route
     addedVary: [...new Set(encodings.length > 0 ? [...vary, 'accept-encoding'] : vary)].join(', '),
     negotiate: encodings.length > 0 ? negotiator(encodings) : undefined,
   }
+}
+
+/** Tells a route from every other, and from itself under `rules` that gave its entries another meaning. */
+function routeId(options: SeenOptions, rules: readonly unknown[]): string {
+  const { url, prefixTrailingSlash, constraints = {} } = options
+  const identity = [patternOf(options), prefixTrailingSlash, constraints, ...rules]
+  return `/${digest(JSON.stringify(identity, (_, part) => spelledOut(part, url)))}`
+}
+
+/** A custom constraint's value may be anything, and JSON would write these all alike. */
+function spelledOut(part: unknown, url: string): unknown {
+  if (typeof part === 'function' || typeof part === 'symbol') {
+    throw invalid(`${url} constraints`, 'values that tell a cached route from others in every process', part)
+  }
+  return part instanceof RegExp || typeof part === 'bigint' ? String(part) : part
 }

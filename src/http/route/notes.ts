@@ -15,6 +15,8 @@ export class Notes {
   readonly refusals = byKey<number>()
   /** Keys whose last stream was longer than `maxValueBytes`. */
   readonly tooLarge = byKey<true>()
+  /** Keys whose last background request did not reach the handler. The next client regenerates them itself. */
+  readonly foreground = byKey<true>()
   /** By route id, what its last stored response varied by. */
   readonly lastVary = new Map<string, readonly string[]>()
 }

@@ -9,13 +9,13 @@ import {
   listOf,
   when,
   withInherited,
-} from '../base/check'
-import { type Duration, duration } from '../base/duration'
-import { InvalidOption } from '../base/errors'
-import type { Key } from '../base/key'
-import { type CachePolicy, type PolicyOptions, policyShape, tagList } from '../cache/policy'
-import { COMPRESSORS, type Encoding } from './protocol/encodings'
-import { directives, isDirectiveList } from './protocol/fields'
+} from '../../base/check'
+import { type Duration, duration } from '../../base/duration'
+import { InvalidOption } from '../../base/errors'
+import type { Key } from '../../base/key'
+import { type CachePolicy, type PolicyOptions, policyShape, tagList } from '../../cache/policy'
+import { COMPRESSORS, type Encoding } from '../protocol/encodings'
+import { directives, isDirectiveList } from '../protocol/fields'
 
 /** A method's parameter is checked both ways, which lets a callback take a request typed more narrowly. */
 type OfRequest<T> = { of(request: FastifyRequest): T }['of']
@@ -60,6 +60,18 @@ const encoding = when<Encoding>(
   (value) => typeof value === 'string' && Object.hasOwn(COMPRESSORS, value),
 )
 
+/** A callback that must be synchronous. A promise would pass for `true` from `skip`, and for no id from `user`. */
+function ofRequest(value: unknown, name: string): OfRequest<unknown> {
+  const given = callback<OfRequest<unknown>>()(value, name)
+  return (request) => {
+    const result = given(request)
+    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== 'function') return result
+    // Its rejection would end the process.
+    Promise.resolve(result).catch(() => {})
+    throw new InvalidOption(name, 'it returned a promise, and must be synchronous. Await what it needs in a hook')
+  }
+}
+
 /** In lower case. An empty list is as good as none. */
 function headerNames(value: unknown, name: string): string[] | undefined {
   const names = listOf(headerName)(value, name).map((each) => each.toLowerCase())
@@ -81,13 +93,13 @@ const routeShape = {
   ...policyShape,
   ttl: (value: unknown, name: string): number | 'headers' => (value === 'headers' ? value : duration(value, name)),
   tags: (value: unknown, name: string): string[] | OfRequest<unknown> =>
-    typeof value === 'function' ? (value as OfRequest<unknown>) : tagList(value, name),
+    typeof value === 'function' ? ofRequest(value, name) : tagList(value, name),
   vary: listOf(headerName),
   query: listOf(when<string>('a parameter name', (value) => typeof value === 'string')),
-  key: callback<OfRequest<unknown>>(),
-  user: callback<OfRequest<unknown>>(),
+  key: ofRequest,
+  user: ofRequest,
   shared: flag,
-  skip: callback<OfRequest<unknown>>(),
+  skip: ofRequest,
   statuses: listOf(storableStatus),
   encodings: listOf(encoding),
   cacheControl: when<string>("directives with commas between them, such as 'public, max-age=60'", isDirectiveList),

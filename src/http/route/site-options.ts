@@ -1,6 +1,6 @@
 import { isRegExp } from 'node:util/types'
-import { type Checked, headerName, listOf, when } from '../base/check'
-import type { NamePattern } from './request/names'
+import { type Checked, headerName, listOf, when } from '../../base/check'
+import type { NamePattern } from '../key/names'
 
 /** The plugin's options that concern routes alone. */
 export interface SiteOptions {

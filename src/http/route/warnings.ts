@@ -1,4 +1,4 @@
-import type { WarnOnce } from '../base/warn'
+import type { WarnOnce } from '../../base/warn'
 
 const DATA_INSTEAD = '`reply.cached` can cache the data instead, under a key that names all it depends on.'
 
@@ -26,7 +26,7 @@ const MESSAGES = {
 type Cause = keyof typeof MESSAGES
 
 /** So many responses must forbid caching, with none allowing it, before that looks like a mistake. */
-const PATIENCE = 10
+const ENOUGH_REFUSALS = 10
 
 /** Warns once per cause and route. */
 export class Warnings {
@@ -47,8 +47,8 @@ export class Warnings {
 
   /** Warns of a route that never stores anything: at once if the refusal `isSuspect`, else after several. */
   refused(cause: Cause, url: string, isSuspect: boolean): void {
-    const refusals = (this.refusals.get(url) ?? 0) + (isSuspect ? PATIENCE : 1)
+    const refusals = (this.refusals.get(url) ?? 0) + (isSuspect ? ENOUGH_REFUSALS : 1)
     this.refusals.set(url, refusals)
-    if (refusals >= PATIENCE) this.give(cause, url)
+    if (refusals >= ENOUGH_REFUSALS) this.give(cause, url)
   }
 }

@@ -1,4 +1,4 @@
-import { Readable } from 'node:stream'
+import { PassThrough, pipeline, Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import { hopByHop } from '../protocol/fields'
 
@@ -23,9 +23,16 @@ export function unwrap(reply: FastifyReply, payload: unknown): unknown {
     return body === null ? Readable.from([]) : unwrap(reply, body)
   }
   const web = payload as Parameters<typeof Readable.fromWeb>[0] | undefined
-  const unwrapped = typeof web?.getReader === 'function' && !isStream(web) ? Readable.fromWeb(web) : payload
-  // Nobody else listens while the response is held, and an error without a listener ends the process.
-  return isStream(unwrapped) ? unwrapped.on('error', () => {}) : unwrapped
+  return typeof web?.getReader === 'function' && !isStream(web) ? paused(Readable.fromWeb(web)) : payload
+}
+
+/** Makes a stream safe to hold: it loses no data, and its error does not end the process. Piping sets it going again. */
+export function paused(payload: unknown): unknown {
+  if (!isStream(payload)) return payload
+  // A stream of the oldest kind can't be paused, so its data is buffered.
+  const stream = payload.readableFlowing === undefined ? pipeline(payload, new PassThrough(), () => {}) : payload
+  if (stream.readableFlowing) stream.pause()
+  return stream.on('error', () => {})
 }
 
 /** Lets go of a payload that will not be sent. */

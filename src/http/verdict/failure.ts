@@ -1,5 +1,4 @@
 import { STATUS_CODES } from 'node:http'
-import type { FastifyReply } from 'fastify'
 import { saysNoValue } from '../../cache/job'
 import { type Fields, setsCookie } from '../protocol/fields'
 
@@ -37,9 +36,9 @@ export function statusIn({ error }: Thrown): number {
   return [statusCode, status].find((each): each is number => typeof each === 'number' && each >= 400) ?? 500
 }
 
-/** What waiting requests fail with. `omitted` are the route's `omitHeaders`. */
+/** What waiting requests fail with. `sent` are the failed reply's headers, and `omitted` are the route's `omitHeaders`. */
 export function sharedError(
-  reply: FastifyReply,
+  sent: Fields,
   status: number,
   thrown: Thrown | undefined,
   omitted?: readonly string[],
@@ -48,6 +47,6 @@ export function sharedError(
     return thrown.error
   const statusCode = isFailure(status) ? status : 500
   const error = Object.assign(new Error(STATUS_CODES[statusCode] ?? 'The handler failed'), { statusCode })
-  const retryAfter = omitted?.includes('retry-after') ? undefined : reply.getHeader('retry-after')
+  const retryAfter = omitted?.includes('retry-after') ? undefined : sent['retry-after']
   return retryAfter === undefined ? error : Object.assign(error, { headers: { 'retry-after': retryAfter } })
 }

@@ -1,17 +1,17 @@
-import type { Product } from '../../cache/job'
+import type { Entry, Product } from '../../cache/job'
 import type { Policy } from '../../cache/policy'
-import type { CachedRoute } from '../cached-route'
 import { controlOf } from '../protocol/control'
 import type { Fields } from '../protocol/fields'
 import { freshnessOf } from '../protocol/freshness'
-import type { StoredResponse } from '../response/stored-response'
+import type { StoredResponse } from '../replay/stored-response'
+import type { CachedRoute } from '../route/cached-route'
 
 /** How long a stale response is kept for its validators. */
 const KEEP_FOR_VALIDATION = 3_600_000
 /** The least time that a URL's first variant is kept past its ttl, to lead requests to the others. */
 const KEEP_FOR_VARIANTS = 3_600_000
 
-type Lifetime = Omit<Product, 'body'>
+export type Lifetime = Omit<Product, 'body'>
 type Windows = Pick<Policy, 'staleTtl' | 'staleIfError'>
 
 /** How the cache is to keep a response that is `age` old. Undefined if it could never be of use. */
@@ -44,4 +44,9 @@ export function windowsOf(route: CachedRoute, { head, headers, terms }: StoredRe
   if (!route.followsHeaders) return route.policy
   const { staleTtl = 0, staleIfError = 0 } = lifetimeOf(route, head.status, headers, 0) ?? {}
   return { staleTtl, staleIfError }
+}
+
+/** Whether others get `old` at once while a request regenerates it. */
+export function isServable(route: CachedRoute, old: Entry<StoredResponse> | undefined): old is Entry<StoredResponse> {
+  return old !== undefined && old.staleAt + windowsOf(route, old.value).staleTtl > Date.now()
 }
