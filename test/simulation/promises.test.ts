@@ -11,7 +11,7 @@ const USUAL_RUNS = 2000
 const firstSeed = Number(SIMULATION_SEED ?? 1)
 const runs = Number(SIMULATION_RUNS ?? (SIMULATION_SEED ? 1 : USUAL_RUNS))
 /** A rule whose conditions are hardly ever met proves nothing. Only a short run may miss them. */
-const leastCases = 10 * Math.floor(runs / USUAL_RUNS)
+const leastCases = 20 * Math.floor(runs / USUAL_RUNS)
 
 let findings
 

@@ -279,3 +279,58 @@ test("promise 1, once: a softly invalidated value that the store refused gives w
   await clock.run()
   expect([refused.value, later.value]).toEqual(['refused', 'shared'])
 })
+
+test('nested: a page that was begun between the two servers of an invalidation, and ends after it, is not kept', async () => {
+  const { clock, nodes, keyOn, sleep, intercept } = stage({ nested: true, shards: 2, proxied: true })
+  const [{ cache: writer }, { values, cache }] = nodes
+  let name = 'old'
+  const user = () => values.get(keyOn(0), { tags: ['t'] }, () => name)
+  const page = () => values.get(keyOn(1), () => user().then((found) => sleep(300).then(() => found)))
+  // The first pass reaches the user's server late.
+  const delays = { server0: [100], server1: [] }
+  intercept('delete', (send, key, _value, server) =>
+    key.includes(':t:') ? sleep(delays[server].shift() ?? 0).then(send) : send(),
+  )
+  let last
+  clock.after(0, page)
+  clock.after(1000, () => {
+    name = 'new'
+    writer.invalidate({ tags: ['t'] })
+  })
+  clock.after(1050, page)
+  clock.after(3000, async () => (last = await page()))
+  await clock.run()
+  cache.parts.nesting.close()
+  expect(last).toBe('new')
+})
+
+test('promise 3, invalidation wins: within local.ttl, however many others this process has made since', async () => {
+  const { clock, nodes, call } = stage({ local: { ttl: 60_000, maxBytes: 1e6 } })
+  const { cache } = nodes[0]
+  call(0, 0, () => 'old', { ttl: '1h' })
+  clock.after(100, async () => {
+    await cache.delete(canonicalKey('key'), false, {})
+    cache.servers.all()[0].changes.note([...Array(17_000).keys()], false)
+  })
+  const later = call(500, 0, () => 'new', { ttl: '1h' })
+  await clock.run()
+  expect(later.value).toBe('new')
+})
+
+test.each([false, true])(
+  'promise 3, invalidation wins: a hit while the delete is on its way does not renew the copy (proxy: %s)',
+  async (proxied) => {
+    const { clock, nodes, call, sleep, intercept } = stage({ proxied, local: { ttl: 0, maxBytes: 1e6 } })
+    // A direct connection keeps its order, so there all that follows the delete is late too.
+    let late
+    intercept(['delete', 'append'], (send, key) => {
+      if (key.includes(':h:')) late = sleep(50)
+      return late && (key.includes(':h:') || !proxied) ? late.then(send) : send()
+    })
+    for (const at of [0, 50, 120, 130]) call(at, 0, () => 'old', { ttl: '1h' })
+    clock.after(100, () => nodes[1].cache.delete(canonicalKey('key'), false, {}))
+    const later = call(300, 0, () => 'new', { ttl: '1h' })
+    await clock.run()
+    expect(later.value).toBe('new')
+  },
+)

@@ -45,12 +45,14 @@ export function stage(given: Partial<Scenario> = {}) {
       return record
     },
 
-    /** Routes each `verb` through `detour`, which is given a way to send it, its key, its value and its server. */
-    intercept(verb, detour) {
+    /** Routes each of the `verbs` through `detour`, which is given a way to send it, its key, its value and its server. */
+    intercept(verbs, detour) {
       const { carry } = Wire.prototype
       vi.spyOn(Wire.prototype, 'carry').mockImplementation(function (packet) {
         const send = () => carry.call(this, packet)
-        return packet[0].verb === verb ? detour(send, packet[0].key, packet[0].value, this.name) : send()
+        return [verbs].flat().includes(packet[0].verb)
+          ? detour(send, packet[0].key, packet[0].value, this.name)
+          : send()
       })
     },
   }

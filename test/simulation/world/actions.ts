@@ -44,12 +44,20 @@ export function callOn(world: World) {
     const key = random.pick(scenario.keys)
     const plainKeys = scenario.keys.filter((each) => each.length === 1)
     const way = world.uses('set') && random.pick(['set', 'peek', 'get', 'get', 'get'])
-    if (way === 'set') set(world, node, key, (setting) => note(world, node, { key: key[0], soft: false }, setting))
+    if (way === 'set') setAndRead(world, node, key)
     else if (way === 'peek') peek(world, node, key)
     else if (world.uses('refresh') && random.chance(0.25)) get(world, node, key, { way: 'refresh' })
     else if (scenario.batches && random.chance(0.5)) getBatch(world, node, random.some(plainKeys, 0.8))
     else get(world, node, key)
   })
+}
+
+/** Few other calls come while the value of a `set` is fresh and undisturbed. */
+async function setAndRead(world: World, node: Node, key: string) {
+  const { random, scenario, nodes } = world
+  await set(world, node, key, (setting) => note(world, node, { key: key[0], soft: false }, setting))
+  for (const reader of random.some(nodes, 0.7))
+    reader.after(scenario.local.ttl + 2 + random.upTo(30), () => get(world, reader, key))
 }
 
 async function invalidate(world: World, node: Node, soft: boolean) {

@@ -31,6 +31,8 @@ export async function generate(
   })
   const duration = random.upTo(world.has('dawdle') && random.chance(0.4) ? 4000 : random.pick([2, 20, 150]))
   world.stir(random.pick([0, random.upTo(duration), duration, duration]))
+  // Few other calls wait in the process whose generation is about to fail.
+  if (fate === 'fail' && duration > 50 && world.mayAdd()) node.after(0, () => get(world, node, calls[0].key))
   const readInner = async () => {
     // Only later letters, so that there is no cycle.
     const inner = scenario.keys.filter((key) => calls.every((call) => key[0] > call.key[0]))

@@ -18,7 +18,7 @@ export class World {
   /** Those that still take calls. */
   readonly nodes: Node[] = []
   private readonly everyNode: Node[] = []
-  private stirsLeft = 12
+  private extrasLeft = 14
 
   constructor(seed: number, given: Partial<Scenario> = {}) {
     this.random = new Random(seed)
@@ -52,9 +52,14 @@ export class World {
   stir(milliseconds: number) {
     const { clock, random, scenario } = this
     for (const action of random.some([callOn, callOn, act], 0.45)) {
-      if (this.stirsLeft-- <= 0) return
+      if (!this.mayAdd()) return
       clock.after(Math.max(0, milliseconds + (random.upTo(8) - 3) * scenario.latency), () => action(this))
     }
+  }
+
+  /** Calls that generations cause may cause generations, so a history has only so many. */
+  mayAdd() {
+    return this.extrasLeft-- > 0
   }
 
   /** A new process takes the place of one that crashed or closed. */
