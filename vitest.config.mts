@@ -4,7 +4,7 @@ import { defineConfig } from 'vitest/config'
 const limits = { testTimeout: 30_000, hookTimeout: 60_000 }
 /** They sit out leases and time-outs, start many processes, flood a server, or run thousands of histories. */
 const SLOW = [
-  'cache/limits',
+  'cache/{limits,scaling}',
   'fleet/{clocks,closing,cut-connections,failures,frozen-traffic,invalidation-race,little-room,memory,missed}',
   'fleet/{outage,outage-invalidation,pause,stuck-lock}',
   'http/{background,background-request,differential,ecosystem,newer-fastify,stream-room}',

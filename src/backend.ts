@@ -1,6 +1,6 @@
 import { InvalidOption } from './base/errors'
 import { warn } from './base/warn'
-import type { LocalOptions } from './cache/local/copies'
+import type { LocalOptions } from './cache/cache'
 import { MemcachedClient } from './memcached'
 import { checkClientOptions } from './memcached/options'
 import { DEFAULT_LOCAL, type Settings } from './options'

@@ -1,6 +1,7 @@
 import type { RequestInfo, RouteCacheOptions } from './http'
 import type { SmartCache } from './smart-cache'
-import type { SmartGet, SmartGetMany } from './values/signatures'
+import type { SmartGetMany } from './values/many'
+import type { SmartGet } from './values/values'
 
 declare module 'fastify' {
   interface FastifyInstance {

@@ -3,8 +3,7 @@ import type * as durations from './base/duration'
 import type * as keys from './base/key'
 import type * as events from './cache/events'
 import type * as policies from './cache/policy'
-import type * as contexts from './values/generation-context'
-import type * as loads from './values/load-context'
+import type * as contexts from './values/context'
 import type * as serializers from './values/serializer'
 import type * as values from './values/values'
 import './decorators'
@@ -30,7 +29,7 @@ declare namespace fastifyDogpile {
   export type GenerationContext = contexts.GenerationContext
   export type InvalidateOptions = smartCache.InvalidateOptions
   export type Key = keys.Key
-  export type LoadContext<K> = loads.LoadContext<K>
+  export type LoadContext<K> = contexts.LoadContext<K>
   export type Peeked<T> = values.Peeked<T>
   export type RouteCacheOptions = http.RouteCacheOptions
   export type Serializer = serializers.Serializer

@@ -5,9 +5,8 @@ import { WarnOnce } from './base/warn'
 import { Cache } from './cache/cache'
 import type { Settings } from './options'
 import { type SmartCache, smartCacheOf } from './smart-cache'
-import { getMany } from './values/many'
-import type { SmartGet, SmartGetMany } from './values/signatures'
-import { Values } from './values/values'
+import { getMany, type SmartGetMany } from './values/many'
+import { type SmartGet, Values } from './values/values'
 
 /** All of the plugin that needs no Fastify. */
 export interface StandaloneCache {

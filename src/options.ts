@@ -1,7 +1,7 @@
 import { type Checked, callback, checkOptions, flag, invalid, text, wholeNumber, withInherited } from './base/check'
 import { type Duration, duration } from './base/duration'
 import type { Logger } from './base/logger'
-import type { LocalOptions } from './cache/local/copies'
+import type { LocalOptions } from './cache/cache'
 import { type CachePolicy, type PolicyOptions, policyShape } from './cache/policy'
 import { type Site, type SiteOptions, siteShape } from './http/route/site-options'
 import { type StoreOptions, storeShape, type Where } from './store-options'

@@ -7,8 +7,7 @@ import type { Cache } from './cache/cache'
 import { type CacheEvents, type CacheStats, statsOf } from './cache/events'
 import type { CachePolicy } from './cache/policy'
 import type { MemcachedClient } from './memcached'
-import type { SmartGet } from './values/signatures'
-import type { Peeked, Values } from './values/values'
+import type { Peeked, SmartGet, Values } from './values/values'
 
 export interface InvalidateOptions {
   /** Marks entries stale, so that they are still served while one caller regenerates. */

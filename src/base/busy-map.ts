@@ -7,9 +7,9 @@ class Cell<V> {
 /**
  * A map for entries that come and go by the thousand. Its keys must be small.
  *
- * V8 links each table that a `Map` has outgrown to the next, and leaves its entries in it. One table grows old; all that
- * passes through then outlives every minor collection; V8 concludes that requests live long, and from then on allocates
- * their parts where only a full collection frees them. So a deleted value is cut loose, and the `Map` is often replaced.
+ * A deleted value must be free for the next minor collection. But V8 leaves entries in each table that a `Map` has
+ * outgrown, and links it to the next. Once one such table is in old space, it keeps all later values alive, and V8
+ * starts to allocate requests in old space too. So a deleted value is cut loose, and the `Map` is often replaced.
  */
 export class BusyMap<K extends string | number, V> {
   private map = new Map<K, Cell<V>>()
@@ -37,5 +37,45 @@ export class BusyMap<K extends string | number, V> {
 
   values(): V[] {
     return Array.from(this.map.values(), (cell) => cell.value as V)
+  }
+}
+
+const NONE: readonly never[] = []
+
+/** A list for each key, oldest first. Lists are replaced, never changed, so a loop over one survives a removal. */
+export class BusyLists<T> {
+  private readonly byKey = new BusyMap<string, readonly T[]>()
+
+  of(key: string): readonly T[] {
+    return this.byKey.get(key) ?? NONE
+  }
+
+  add(key: string, item: T): void {
+    this.byKey.set(key, [...this.of(key), item])
+  }
+
+  remove(key: string, item: T): void {
+    const others = this.of(key).filter((each) => each !== item)
+    if (others.length > 0) this.byKey.set(key, others)
+    else this.byKey.delete(key)
+  }
+
+  all(): T[] {
+    return this.byKey.values().flat()
+  }
+}
+
+/** Lets callers share work that is under way, by key. */
+export class SingleFlight<V> {
+  private readonly running = new BusyMap<string, V>()
+
+  /** The work under `key`, or else what `start` returns. `until` is given a callback that ends the sharing. */
+  share<Work extends V>(key: string, start: () => Work, until: (end: () => void, work: Work) => unknown): Work {
+    const running = this.running.get(key)
+    if (running !== undefined) return running as Work
+    const work = start()
+    this.running.set(key, work)
+    until(() => this.running.delete(key), work)
+    return work
   }
 }

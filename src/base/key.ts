@@ -38,6 +38,7 @@ class KeyWriter {
     if (typeof part === 'string') return this.quote(part)
     if (typeof part === 'bigint' || (typeof part === 'number' && !Number.isNaN(part))) return this.quote(String(part))
     if (typeof part === 'boolean' || part === null) return this.spend(String(part))
+    if (part === undefined) throw this.refuse('undefined; if that part is optional, add `?? null` to it')
     if (typeof part !== 'object') throw this.refuse(typeof part === 'function' ? 'a function' : String(part))
     if (types.isDate(part)) {
       if (Number.isNaN(part.getTime())) throw this.refuse('an invalid date')

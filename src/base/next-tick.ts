@@ -5,9 +5,9 @@ import { real } from './runtime'
 export const keptTicks: object[] = []
 
 /**
- * Keeps one of the objects that `process.nextTick` queues. The plugin starts up, or its copies fill the heap; a full
- * collection finds no tick queued, and frees their hidden class; the next tick gets a new one, and V8 gives up on making
- * them quickly, for good. Node queues several for each request, cached or not. Seen on Node 20 and 24.
+ * Keeps one of the objects that `process.nextTick` queues, so that their hidden class stays alive. A full collection
+ * that finds none frees the class, and V8 then makes all later ones slowly. Node queues several for each request, cached
+ * or not, and the plugin's start-up or its local copies can cause that collection. Seen on Node 20 and 24.
  */
 export function keepNextTickFast(): void {
   real.nextTick(() => keptTicks.push(executionAsyncResource()))

@@ -9,7 +9,8 @@ export interface Runtime {
   now(): number
   /** Calls back at the end of this event-loop turn. */
   atTurnEnd(callback: () => void): void
-  after(milliseconds: number, callback: () => void): Cancel
+  /** A timer with `unref` does not keep the process alive. */
+  after(milliseconds: number, callback: () => void, options?: { unref: boolean }): Cancel
   random(): number
   /** Twelve bytes that no other process will draw, valid until the next call. */
   entropy(): Buffer
@@ -18,8 +19,8 @@ export interface Runtime {
 }
 
 /**
- * Timers and clocks that a test runner's fakes don't reach. A server answers in real time. And a timer that is set on a
- * fake clock is lost when the fakes are removed, with all that waits for it.
+ * Timers and clocks that a test runner's fakes don't reach. They must be real, because servers answer in real time, and
+ * because a timer on a fake clock never fires once the fakes are removed.
  */
 export const real = {
   setTimeout: unfaked(nodeTimers, 'setTimeout'),
@@ -53,8 +54,9 @@ export const systemRuntime: Runtime = {
   // An app's tests may move this clock, to make entries stale.
   now: () => Date.now(),
   atTurnEnd: real.setImmediate,
-  after(milliseconds, callback) {
+  after(milliseconds, callback, options) {
     const timer = real.setTimeout(callback, Math.min(milliseconds, LONGEST_TIMER))
+    if (options?.unref) timer.unref()
     return () => real.clearTimeout(timer)
   },
   random: () => Math.random(),

@@ -1,31 +1,25 @@
+import { BusyLists, SingleFlight } from '../base/busy-map'
 import { Closed } from '../base/errors'
 import type { Logger } from '../base/logger'
 import { type Runtime, systemRuntime } from '../base/runtime'
 import { Turn } from '../base/turn'
 import type { Store } from '../store/store'
-import { Caller } from './caller'
-import type { Context } from './context'
-import { Names } from './entry/names'
-import { Reader } from './entry/reader'
 import { createEvents, type Events, type Subject } from './events'
-import { Flights } from './generation/flights'
-import type { Inputs } from './generation/inputs'
-import { Keeper } from './generation/keeper'
-import { Limit } from './generation/limit'
-import { Nesting } from './generation/nesting'
-import { recent } from './generation/recent'
-import { RecentErrors } from './generation/recent-errors'
+import { Names } from './format/names'
 import type { Entry, Job, Product, Result } from './job'
-import { Copies, type LocalOptions } from './local/copies'
-import { Copy } from './local/copy'
-import type { Parts } from './parts'
-import { resolve } from './resolve'
-import { type Place, Servers } from './servers'
-import { Spread, type Target } from './spread'
-import { Uncached } from './uncached'
-import { UnderWay } from './under-way'
-import { Waiters } from './wait'
-import { Writes } from './writes'
+import { Caller } from './process/caller'
+import { Copies, Copy, type LocalOptions } from './process/copies'
+import { type Core, Tasks } from './process/core'
+import { Limit } from './process/limit'
+import { Nested } from './process/nested'
+import { Notes } from './process/notes'
+import { earlinessOf, generateUncached, get, peek, resolve } from './process/resolve'
+import type { Run } from './process/run'
+import { Scopes } from './process/scope'
+import { afterRefresh, invalidateKey, invalidateTags, locate, set, type Target } from './process/write'
+import { Servers } from './protocol/servers'
+
+export type { LocalOptions }
 
 interface CacheOptions {
   readonly store: Store
@@ -39,189 +33,171 @@ interface CacheOptions {
   readonly runtime?: Runtime
 }
 
+/** A larger body goes into chunks, so that checking a local copy against its head never moves much. */
+const MAX_INLINE = 16_384
+
 /** One process's side of the cache: what routes and values are built on. */
 export class Cache {
   readonly events: Events
   readonly log: Logger
   readonly maxValueBytes: number
   readonly runtime: Runtime
-  private readonly context: Context
-  private readonly servers: Servers
-  private readonly copies: Copies
-  private readonly writes: Writes
-  private readonly uncached: Uncached | undefined
-  private readonly waiters = new Waiters()
-  private readonly parts: Parts
-  private isClosed = false
+  readonly isEnabled: boolean
+  private readonly core: Core
+  /** Undefined unless `nested` or `maxGenerations` has to know which generator a call comes from. */
+  private readonly scopes: Scopes | undefined
+  private readonly nested: Nested | undefined
 
   constructor(options: CacheOptions) {
     const { store, namespace, local, maxValueBytes, maxGenerations, log } = options
     const { nested = false, enabled = true, runtime = systemRuntime } = options
     const events = createEvents(log)
-    const names = new Names(namespace)
-    const context: Context = { runtime, turn: new Turn(runtime), names, events, log, isClosed: () => this.isClosed }
+    const turn = new Turn(runtime)
+    const copies = new Copies(local.maxBytes)
+    // With no local copies every hit needs the body, and having it in the head saves a round trip.
+    const maxInline = copies.areKept ? MAX_INLINE : Infinity
+    const onRepeated = (server: string, count: number): void => events.repeatedInvalidation.emit({ server, count })
     this.events = events
     this.log = log
     this.maxValueBytes = maxValueBytes
     this.runtime = runtime
-    this.context = context
-    this.servers = new Servers(context, store)
-    this.uncached = enabled ? undefined : new Uncached(runtime)
-    this.copies = new Copies(local)
-    this.parts = {
-      context,
-      reader: new Reader(context, this.servers, this.copies),
-      keeper: new Keeper(context, this.copies, maxValueBytes),
-      flights: new Flights(context),
-      errors: new RecentErrors(runtime),
+    this.isEnabled = enabled
+    this.scopes = enabled && (nested || maxGenerations !== undefined) ? new Scopes() : undefined
+    this.nested = enabled && nested ? new Nested(runtime, log) : undefined
+    this.core = {
+      runtime,
+      turn,
+      log,
+      events,
+      servers: new Servers({ runtime, turn, log, names: new Names(namespace), maxInline, onRepeated }, store),
+      maxValueBytes,
+      localTtl: local.ttl,
+      isNested: nested,
+      copies,
+      notes: new Notes(runtime),
+      flights: new BusyLists(),
+      shared: { reads: new SingleFlight(), downloads: new SingleFlight(), invalidations: new SingleFlight() },
+      tasks: new Tasks(),
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),
-      nesting: enabled && (nested || maxGenerations !== undefined) ? new Nesting(nested) : undefined,
-      seenHeld: recent(1000),
-      underWay: new UnderWay(),
+      callGenerator: (run, slotOwner) => this.callGenerator(run, slotOwner),
+      waiters: 0,
+      isClosed: false,
     }
-    this.writes = new Writes(this.parts, this.servers, new Spread(this.servers, nested))
   }
 
-  get isEnabled(): boolean {
-    return !this.uncached
-  }
-
-  /** Whether it tells which generation a call comes from, by the async context. */
+  /** Whether it tells which generator a call comes from, by the async context. */
   get followsCalls(): boolean {
-    return this.parts.nesting !== undefined
+    return this.scopes !== undefined
   }
 
   get<T>(job: Job<T>): Promise<Result<T>> {
-    if (this.uncached) return this.isClosed ? Promise.reject(new Closed()) : this.uncached.get(job)
-    const { nesting } = this.parts
-    const outers = nesting?.outers()
-    if (!nesting?.isTracked || !outers?.length) return this.lookUp(job, outers?.[0])
-    const cycle = nesting.cycleTo(job.key, outers)
-    if (cycle) return Promise.reject(cycle)
-    // Always by the store, whatever `local.ttl` allows: what is made from the value may be kept for far longer.
-    const caller = this.callerOf(job, this.eagernessOf(job), outers[0])
-    return nesting.read(outers, caller, this.placeOf(job.key), () => resolve(this.parts, caller))
+    const { core } = this
+    if (!this.isEnabled) return generateUncached(core, job)
+    const scope = this.scopes?.current()
+    if (!scope || !this.nested) return get(core, job, scope)
+    // An inner read always asks the store, whatever `local.ttl` allows: what is made from it may be kept far longer.
+    return this.resolve(new Caller(core, job, { earliness: earlinessOf(core, job), scope }))
+  }
+
+  /** Resolves with a value that was generated after the call, however fresh the key is. */
+  async refresh<T>(job: Job<T>): Promise<Result<T>> {
+    const { core } = this
+    if (!this.isEnabled) return generateUncached(core, job)
+    const result = await this.resolve(new Caller(core, job, { scope: this.scopes?.current(), isRefresh: true }))
+    // The caller has its value, so this can't fail it. An invalidation that misses a server is repeated.
+    if (!core.isClosed || (result.outcome === 'generated' && result.stored)) {
+      await this.track(afterRefresh(core, job, result)).catch(() => {})
+    }
+    return result
   }
 
   /** The entry that the key holds, fresh or stale. It never generates, waits or counts. */
   async peek<T>(job: Job<T>): Promise<Entry<T> | undefined> {
-    const { nesting, reader } = this.parts
-    const caller = this.callerOf(job, 0, undefined)
-    const look = async (): Promise<{ entry: Entry<T> | undefined }> => {
-      for (;;) {
-        if (this.isClosed) throw new Closed()
-        const view = await reader.read(caller)
-        if (!caller.movesOn(view)) return { entry: caller.old(caller.see(view)) }
-      }
-    }
-    // A generator may look at its own old value, and is not made from that.
-    const outers = nesting?.isTracked ? nesting.outers().filter(({ key }) => key !== job.key) : []
-    const looking = nesting && outers.length > 0 ? nesting.read(outers, caller, this.placeOf(job.key), look) : look()
-    return (await looking).entry
-  }
-
-  /** `get`, for a job that `refreshes`. */
-  async refresh<T>(job: Job<T>): Promise<Result<T>> {
-    const result = await this.get(job)
-    await this.writes.afterRefresh(this.callerOf(job, 0, undefined), result)
-    return result
+    const { core, nested } = this
+    const caller = new Caller(core, job)
+    const scope = this.scopes?.current()
+    // A generator may look at its own old value without depending on it.
+    if (!scope || !nested || nested.isOnlyKeyOf(scope, job.key)) return (await peek(core, caller)).entry
+    return (await nested.read(scope, caller, locate(core, job.key), () => peek(core, caller))).entry
   }
 
   set<T>(job: Job<T>, product: Product): Promise<void> {
-    if (this.uncached) return this.delete(job.key, false, job.subject)
-    return this.writes.set(this.callerOf(job, 0, undefined), product)
+    return this.isEnabled ? this.write(() => set(this.core, job, product)) : this.delete(job.key, false, job.subject)
   }
 
   delete(key: string, soft: boolean, subject: Subject): Promise<void> {
-    return this.writes.delete(this.placeOf(key), soft, subject)
+    return this.write(() => invalidateKey(this.core, key, soft, subject))
   }
 
   invalidate(target: Target): Promise<void> {
-    return this.writes.invalidate(target)
+    return this.write(() => invalidateTags(this.core, target))
   }
 
-  /** For work that several generations share. `run` does it inside all that have called `join`. */
+  /** For work that a generator leaves to another async context. `run` does it inside the generator that called `join`. */
   gather(): { join(): void; run<Returned>(work: () => Returned): Returned } {
-    const { nesting } = this.parts
-    const outers: Inputs[] = []
+    const { scopes } = this
+    let scope = scopes?.current()
     return {
-      join: () => void outers.push(...(nesting?.outers() ?? [])),
-      run: (work) => (nesting ? nesting.inside(outers, work) : work()),
+      join() {
+        scope = scopes?.current()
+      },
+      run: (work) => (scopes ? scopes.inside(scope, work) : work()),
     }
   }
 
   /** Counts `bytes` more against `local.maxBytes` for as long as the entry is kept. */
   charge(entry: Entry<unknown>, bytes: number): void {
-    if (entry instanceof Copy) this.copies.charge(entry, bytes)
+    if (entry instanceof Copy) this.core.copies.grow(entry, bytes)
   }
 
   /** As `charge`, for bytes that the entry can do without. False if it has to. */
   reserve(entry: Entry<unknown>, bytes: number): boolean {
-    return entry instanceof Copy && this.copies.reserve(entry, bytes)
+    return entry instanceof Copy && this.core.copies.reserve(entry, bytes)
   }
 
-  /** Lets go of every lock, so that other processes take over at once. */
+  /** Releases every lock, so that other processes take over at once. */
   async close(): Promise<void> {
-    const { flights, limit, nesting, underWay } = this.parts
-    this.isClosed = true
-    this.copies.close()
-    this.uncached?.close()
-    flights.close()
-    limit?.close()
-    nesting?.close()
-    await underWay.close()
-    // A refresh whose write has just been answered goes on to mark its outer entries stale.
-    await this.context.turn.end()
-    await underWay.close()
-    await this.servers.close()
+    const { core } = this
+    core.isClosed = true
+    core.copies.close()
+    for (const flight of core.flights.all()) flight.end()
+    core.limit?.close()
+    this.scopes?.close()
+    await core.tasks.close()
+    // A refresh whose commit has just been answered goes on to invalidate what it outdated.
+    await core.turn.end()
+    await core.tasks.close()
+    core.notes.close()
+    await core.servers.close()
   }
 
-  /** A fresh local copy that the change log vouches for is a hit. Everything else is in `resolve`. */
-  private lookUp<T>(job: Job<T>, outer: Inputs | undefined): Promise<Result<T>> {
-    const { runtime, copies } = this
-    const eagerness = this.eagernessOf(job)
-    const copy = job.refreshes ? undefined : copies.answering(job)
-    if (!copy?.place.isCurrent) return this.resolve(job, eagerness, outer)
-    const now = runtime.now()
-    const { link, changes } = copy.place.server
-    const needsLog = !link.isDown && !copy.isTrusted(now, copies.ttl)
-    const needsHead = needsLog && !copy.wasReadLately(now)
-    if (needsHead || !copy.isFresh(now, eagerness) || copy.standingByNews() !== 'valid')
-      return this.resolve(job, eagerness, outer)
-    if (!needsLog) {
-      const result = this.hit(job, copy)
-      return job.answersTogether ? this.context.turn.end().then(() => result) : Promise.resolve(result)
-    }
-    const { staleAt } = copy
-    // This is where a process hears of others' invalidations, so the news is asked again.
-    return changes.check().then((isRead) => {
-      // A soft invalidation is heard of; another caller reads the head; that leaves the copy valid, but no longer fresh.
-      if (!isRead || copy.standingByNews() !== 'valid' || copy.staleAt < staleAt)
-        return this.resolve(job, eagerness, outer)
-      if (copies.ttl > 0) copy.noteChecked(now)
-      return this.hit(job, copy)
-    })
+  /** Answers a caller from the store. With `nested`, the generator that it comes from then depends on its key. */
+  private resolve<T>(caller: Caller<T>): Promise<Result<T>> {
+    const { core, nested } = this
+    const { scope, job } = caller
+    if (!scope || !nested) return resolve(core, caller)
+    const cycle = nested.cycleTo(job.key, scope)
+    return cycle
+      ? Promise.reject(cycle)
+      : nested.read(scope, caller, locate(core, job.key), () => resolve(core, caller))
   }
 
-  private resolve<T>(job: Job<T>, eagerness: number, outer: Inputs | undefined): Promise<Result<T>> {
-    return resolve(this.parts, this.callerOf(job, eagerness, outer))
+  private callGenerator(run: Run<unknown>, slotOwner: string): Promise<Product | undefined> {
+    const { scopes, nested } = this
+    const { job } = run
+    if (!scopes) return job.generate(run)
+    const outer = scopes.current()
+    return scopes.open(job.batch?.(), slotOwner, (scope) => nested?.generate(run, scope, outer) ?? job.generate(run))
   }
 
-  private hit<T>(job: Job<T>, entry: Copy<T>): Result<T> {
-    this.events.hit.emit(job.subject)
-    return { outcome: 'fresh', entry }
+  private write(start: () => Promise<void>): Promise<void> {
+    return this.core.isClosed ? Promise.reject(new Closed()) : this.track(start())
   }
 
-  /** XFetch: the longer the last generation took, the sooner some caller finds the value stale. */
-  private eagernessOf({ policy }: Job<unknown>): number {
-    return policy.earlyRefresh ? -Math.log(1 - this.runtime.random()) : 0
-  }
-
-  private callerOf<T>(job: Job<T>, eagerness: number, outer: Inputs | undefined): Caller<T> {
-    return new Caller(this.context, this.waiters, job, eagerness, outer)
-  }
-
-  private placeOf(key: string): Place {
-    return this.servers.placeOf(key, this.copies.get(key)?.place)
+  /** Has `close` wait for it. */
+  private track(running: Promise<void>): Promise<void> {
+    const remove = this.core.tasks.add({ close: () => running })
+    running.then(remove, remove)
+    return running
   }
 }

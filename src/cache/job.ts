@@ -13,10 +13,8 @@ export interface Job<T> {
    * cost less than each between two reads.
    */
   readonly answersTogether?: boolean
-  /** It wants a value generated after the call, and nothing else will do. A failure leaves the key as it was. */
-  refreshes?: boolean
-  /** Jobs that give the same object here run as one, and count once towards `maxGenerations`. */
-  batch?(): object
+  /** Jobs that give the same `runtime.uniqueId()` here generate together, and count once towards `maxGenerations`. */
+  batch?(): string
   /** What `open` makes takes so many bytes besides those of the body. Default 0. */
   readonly overhead?: number
   /** Tags on top of the policy's. Never called on a hit from a local copy. */
@@ -24,8 +22,8 @@ export interface Job<T> {
   /** Like tags, but the plugin's own: no user's tag can collide with one. */
   groups?(): readonly string[]
   /**
-   * Turns stored bytes into what a local copy holds, once per copy. If it throws, the entry is a miss. What `mayBeKept`
-   * must hold `body` only `detached`.
+   * Turns stored bytes into what a local copy holds, once per copy. If it throws, the entry is a miss. If the result
+   * `mayBeKept`, it must not hold on to `body` unless that is `detached`.
    */
   open(body: Buffer, mayBeKept: boolean): T
   /** Called at most once. Undefined gives up without failing: another caller generates instead. */
@@ -47,7 +45,7 @@ export interface Generation<T> {
   /** The old entry, however stale, unless it was invalidated. */
   readonly previous: Entry<T> | undefined
   addTags(tags: readonly string[]): void
-  /** The product has the body of `previous`, and so is made from all that that was. */
+  /** Says that the product reuses the body of `previous`. With `nested`, it then depends on the same entries. */
   renewsPrevious?(): void
 }
 
@@ -69,8 +67,6 @@ export interface Product {
   staleIfError?: number | undefined
   /** Keep the entry at least so long past its ttl, as `previous`. */
   keep?: number | undefined
-  /** It is the value of a `set`. */
-  wasSet?: true | undefined
   /** Passed on in the result of the caller who generated, and to nobody else. */
   forCaller?: unknown
 }

@@ -54,10 +54,12 @@ export function tagList(value: unknown, name: string): string[] {
 
 export function withinTagLimit(tags: Iterable<string>, name: string): string[] {
   const distinct = [...new Set(tags)]
-  if (distinct.length > MAX_TAGS) {
-    throw new InvalidOption(name, `an entry takes at most 1,000 tags, not ${distinct.length}`)
-  }
+  checkTagCount(distinct.length, name)
   return distinct
+}
+
+export function checkTagCount(count: number, name: string): void {
+  if (count > MAX_TAGS) throw new InvalidOption(name, `an entry takes at most 1,000 tags, not ${count}`)
 }
 
 function leaseTime(value: unknown, name: string): number {
@@ -120,15 +122,4 @@ export function resolvePolicy(defaults: PolicyOptions, own: PolicyOptions): Poli
         ? withinTagLimit([...defaults.tags, ...own.tags], 'tags')
         : (own.tags ?? defaults.tags ?? []),
   }
-}
-
-/** How long a head must stay for a generation to write against it. */
-export function lifeOfPlaceholder(policy: Policy): number {
-  return Math.max(60_000, 2 * policy.generationTime)
-}
-
-/** How long an entry will be kept, as far as can be told before it is made. With no ttl, its generator may yet set one. */
-export function likelyLife(policy: Policy): number {
-  const life = policy.ttl === Infinity ? 0 : policy.ttl + Math.max(policy.staleTtl, policy.staleIfError)
-  return Math.max(life, lifeOfPlaceholder(policy))
 }

@@ -58,7 +58,8 @@ export class Server {
     const { maxBacklog } = this.#settings
     if (this.#ending) {
       command.reject(this.#ending.error)
-    } else if (this.#queue.length + this.pool.load >= maxBacklog) {
+    } else if (!command.patient && this.#queue.length + this.pool.load >= maxBacklog) {
+      // Patient commands are the cache's, which bounds its own backlog and would take a refusal for a fault of the server.
       command.reject(this.#error('BACKLOG', `${maxBacklog} commands are already waiting`))
     } else if (command.initial !== undefined) {
       countWithInitial(command, this.address, (step) => this.#enqueue(step))

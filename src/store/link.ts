@@ -1,53 +1,59 @@
 import type { Logger } from '../base/logger'
 import type { Cancel, Runtime } from '../base/runtime'
+import { slices } from '../base/slices'
 import { type Tick, tick } from '../base/tick'
 import type { Turn } from '../base/turn'
-import { Operation, Operations, type Read, type StoreError } from './operation'
+import { failAll, Operation, Operations, type Read, type StoreError } from './operation'
 import type { ServerTime, Shard } from './store'
 
+/** Once so many operations are under way, others wait here, where no deadline runs. A long queue is no outage. */
+const MAX_UNDER_WAY = 10_000
 const PROBE_INTERVAL = 250
 /** With the probe's own time, this stays within the 5 s in which sharing has to resume. */
 const LONGEST_FIRST_PROBE = 3000
-/** An outage that begins so soon after the last one ended is a relapse. */
-const RELAPSE_WITHIN = 5000
-const MOST_SUSPECTS = 8
+/** A server that goes down so soon after it came back is flapping. */
+const FLAPPING_WITHIN = 5000
+const MAX_FAILED_KEYS = 8
 const REFUSAL_LOG_INTERVAL = 60_000
 
 /** How an outage ends. */
 interface Recovery {
-  /** Resolves once the shard has answered, and has been told what it missed. */
+  /** Resolves once the shard has answered, and has been sent the invalidations that it missed. */
   probe(): Promise<unknown>
   onBack(): void
 }
 
-/** The operations that go out together. */
+/** The operations that go out together, as one round trip. */
 interface Trip {
   readonly operations: Operation[]
-  readonly shared: Map<string, Read>
-  /** Those that are sent even during an outage. */
-  readonly insisted: Operation[]
+  /** Those of `operations` that are sent even during an outage. */
+  readonly forced: Operation[]
+  readonly sharedReads: Map<string, Read>
+  readonly beforeSending: (() => void)[]
   readonly answered: Promise<void>
 }
 
 /**
- * This process's way to one shard. All operations of a turn go out together at its end, in the order given, or with
- * those of the next if an answer is still to come. While the shard is down, they fail at the end of their turn.
+ * This process's way to one shard: it batches operations, and is the shard's circuit breaker. All operations of an
+ * event-loop turn go out together at its end, in the order given. While the shard is down, they fail then instead.
  */
 export class Link extends Operations {
   readonly name: string
   /** The same operations, tried even during an outage. */
-  readonly insist = new Operations((operation) => this.enqueue(operation).insisted.push(operation))
+  readonly evenIfDown = new Operations((operation) => this.enqueue(operation).forced.push(operation))
+  private trip: Trip | undefined
+  private underWay = 0
+  /** Sends the trip that is waiting for `underWay` to fall. */
+  private resume: (() => void) | undefined
+  private largestItem: number
+  private refusalLoggedAt = -Infinity
   private downWith: StoreError | undefined
   private changedStateAt: Tick = 0
   private suspendedAt: Tick = 0
-  private largestItem: number
-  private refusalLoggedAt = -Infinity
-  private trip: Trip | undefined
-  private tripsUnderWay = 0
   private cancelProbe: Cancel | undefined
   private isRetired = false
-  /** The first keys to fail in this outage, and in those of which it is a relapse. */
-  private suspects: string[] = []
+  /** The first keys to fail in this outage, and in earlier ones if the server is flapping. */
+  private failedKeys: string[] = []
   private failedTrips = 0
   private firstProbeAfter = PROBE_INTERVAL
   private backAt = -Infinity
@@ -66,16 +72,6 @@ export class Link extends Operations {
     return this.downWith !== undefined
   }
 
-  /** If not, an operation that has to follow another must await it. */
-  get isOrdered(): boolean {
-    return this.shard.isOrdered
-  }
-
-  /** Whether a write's `item` is known from its answer. */
-  get tellsCas(): boolean {
-    return this.shard.tellsCas
-  }
-
   get bootId(): number | undefined {
     return this.shard.bootId
   }
@@ -88,22 +84,41 @@ export class Link extends Operations {
     return this.shard.time()
   }
 
+  /**
+   * Await this before operations that must apply after `earlier`. A direct connection keeps their order, so all still
+   * share a round trip. A proxy does not, so there it waits for the answers, and rejects if one is a failure.
+   */
+  barrier(earlier: readonly Operation[]): Promise<unknown> | undefined {
+    return this.shard.isOrdered ? undefined : Promise.all(earlier)
+  }
+
+  /** Whether the server is known to have kept the order of operations, and not restarted, since it had this `bootId`. */
+  isUnbrokenSince(bootId: number | undefined): boolean {
+    return bootId !== undefined && bootId === this.shard.bootId
+  }
+
   /** The server's item limit is learnt by halving what it refuses. */
   wasTooLarge(bytes: number): void {
     this.largestItem = Math.min(this.largestItem, bytes >> 1)
   }
 
-  /** For a key that many want. It is read once for the whole trip, behind all other operations. */
+  /** For a key that many want. It is read once for the whole trip, after all other operations. */
   getShared(key: string): Read {
     if (this.downWith) return this.get(key)
-    const { shared, answered } = this.trip ?? this.openTrip()
-    let read = shared.get(key)
+    const { sharedReads, answered } = this.trip ?? this.openTrip()
+    let read = sharedReads.get(key)
     if (!read) {
       read = new Operation('get', key)
       read.goesWith(answered)
-      shared.set(key, read)
+      sharedReads.set(key, read)
     }
     return read
+  }
+
+  /** Calls back at the last moment at which operations can join the next trip. */
+  beforeSending(callback: () => void): void {
+    const trip = this.trip ?? this.openTrip()
+    trip.beforeSending.push(callback)
   }
 
   /** Takes the shard for down, until a probe that begins after this has passed. */
@@ -117,24 +132,25 @@ export class Link extends Operations {
       'dogpile: a server is down; its keys are cached in this process alone until it returns',
     )
     // Each return drops what was generated meanwhile, so a server that keeps failing is left alone for longer.
-    const isRelapse = Math.abs(this.tools.runtime.now() - this.backAt) < RELAPSE_WITHIN
-    this.firstProbeAfter = isRelapse ? Math.min(2 * this.firstProbeAfter, LONGEST_FIRST_PROBE) : PROBE_INTERVAL
+    const isFlapping = Math.abs(this.tools.runtime.now() - this.backAt) < FLAPPING_WITHIN
+    this.firstProbeAfter = isFlapping ? Math.min(2 * this.firstProbeAfter, LONGEST_FIRST_PROBE) : PROBE_INTERVAL
     this.failedTrips = 0
-    if (!isRelapse) this.suspects = []
+    if (!isFlapping) this.failedKeys = []
     this.probeLater(this.firstProbeAfter)
   }
 
-  /** Resolves once the operations that have yet to leave are answered. */
+  /** Resolves once the operations that have yet to be sent are answered. */
   async flush(): Promise<void> {
     await this.trip?.answered
   }
 
+  /** Stops probing, for good. */
   retire(): void {
     this.isRetired = true
     this.cancelProbe?.()
   }
 
-  /** Were it answered within the turn, a caller's loop would never yield, and so never let the probe end the outage. */
+  /** The failure waits for the end of the turn. Else a caller's loop would never yield, and no probe could run. */
   private refuse(operation: Operation, error: StoreError): void {
     operation.fail(error)
     operation.goesWith(this.tools.turn.end())
@@ -150,35 +166,52 @@ export class Link extends Operations {
   private openTrip(): Trip {
     const { turn } = this.tools
     const answered = new Promise<void>((resolve) => {
-      const depart = (): void => this.depart(trip, resolve)
-      // An answer that is about to be read brings more operations, and a trip costs as much as dozens of those.
-      turn.atEnd(() => (this.tripsUnderWay > 0 ? turn.atEnd(depart) : depart()))
+      const depart = (): void => {
+        if (this.underWay < MAX_UNDER_WAY) this.depart(trip, resolve)
+        else this.resume = depart
+      }
+      // Wait one more turn while an answer is due. It will bring more operations, and a trip costs as much as dozens.
+      turn.atEnd(() => (this.underWay > 0 ? turn.atEnd(depart) : depart()))
     })
-    const trip: Trip = { operations: [], shared: new Map(), insisted: [], answered }
+    const trip: Trip = { operations: [], forced: [], sharedReads: new Map(), beforeSending: [], answered }
     this.trip = trip
     return trip
   }
 
-  private depart({ operations, shared, insisted }: Trip, done: () => void): void {
+  private depart({ operations, forced, sharedReads, beforeSending }: Trip, done: () => void): void {
+    for (const callback of beforeSending) callback()
+    for (const read of sharedReads.values()) operations.push(read)
     const sentAt = tick()
     const wasDownWith = this.downWith
+    const toSend = wasDownWith ? forced : operations
     this.trip = undefined
-    this.tripsUnderWay++
-    for (const read of shared.values()) operations.push(read)
-    void this.shard.send(wasDownWith ? insisted : operations).then(() => {
-      this.tripsUnderWay--
-      let suspect: string | undefined
+    this.underWay += toSend.length
+    void (toSend.length > MAX_UNDER_WAY ? this.sendInSlices(toSend) : this.shard.send(toSend)).then(() => {
+      this.underWay -= toSend.length
+      let failedKey: string | undefined
       for (const { error, key } of operations) {
         if (!error) continue
         this.noteFailure(error, sentAt)
-        if (error.reason === 'down') suspect ??= key
+        if (error.reason === 'down') failedKey ??= key
       }
-      if (suspect !== undefined && !wasDownWith && this.downWith) this.noteSuspect(suspect)
-      // An outage begins, and a caller generates for itself. An older reply then brings news that seems to void that.
+      if (failedKey !== undefined && !wasDownWith && this.downWith) this.noteFailedKey(failedKey)
+      // Discard answers that come during an outage. They may predate what a caller has since generated for itself.
       const outage = wasDownWith ?? this.downWith
-      if (outage) failAllBut(insisted, operations, outage)
+      if (outage) failAllBut(forced, operations, outage)
+      if (this.resume) this.tools.turn.atEnd(this.resume)
+      this.resume = undefined
       done()
     })
+  }
+
+  /** Once a slice finds the server down, the rest fail at once, and don't each wait for a time-out. */
+  private async sendInSlices(operations: readonly Operation[]): Promise<void> {
+    let outage: StoreError | undefined
+    for (const slice of slices(operations, MAX_UNDER_WAY)) {
+      if (outage) failAll(slice, outage)
+      else await this.shard.send(slice)
+      outage = slice.find(({ error }) => error?.reason === 'down')?.error
+    }
   }
 
   private noteFailure(error: StoreError, sentAt: Tick): void {
@@ -191,21 +224,18 @@ export class Link extends Operations {
     this.tools.log.warn({ err: error.cause, server: this.name }, 'dogpile: a server refuses commands')
   }
 
-  /** Replies come in order, so the earliest failures are the cause, and later ones may only have been stuck behind. */
-  private noteSuspect(key: string): void {
-    if (this.failedTrips++ >= MOST_SUSPECTS / 2 || this.suspects.includes(key)) return
-    this.suspects = [key, ...this.suspects].slice(0, MOST_SUSPECTS)
+  /** Only the first failures count. Replies come in order, so later ones may merely have been stuck behind them. */
+  private noteFailedKey(key: string): void {
+    if (this.failedTrips++ >= MAX_FAILED_KEYS / 2 || this.failedKeys.includes(key)) return
+    this.failedKeys = [key, ...this.failedKeys].slice(0, MAX_FAILED_KEYS)
   }
 
-  /**
-   * A proxy's backend freezes; the probe's key is on another; the shard seems back, until the next call stalls. So the
-   * keys that failed have to be answered as well.
-   */
+  /** The probe also reads the keys that failed. Behind a proxy its own key may be on a backend that never froze. */
   private probeLater(delay: number): void {
     this.cancelProbe = this.tools.runtime.after(delay, async () => {
       const beganAt = tick()
       const probing = this.recovery.probe()
-      const reads = this.suspects.map((key) => this.insist.get(key))
+      const reads = this.failedKeys.map((key) => this.evenIfDown.get(key))
       const [probe] = await Promise.allSettled([probing, ...reads])
       if (this.isRetired) return
       const hasPassed = probe.status === 'fulfilled' && reads.every(({ error }) => error?.reason !== 'down')

@@ -1,16 +1,25 @@
 import { types } from 'node:util'
 import { invalid } from '../base/check'
+import type { Duration } from '../base/duration'
 import { canonicalKey, type Key } from '../base/key'
 import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { Job, Result } from '../cache/job'
-import type { GenerationContext } from './generation-context'
-import { LEFT_OUT_BODY } from './left-out'
-import { type LoadContext, loadContext } from './load-context'
-import type { StoredValue } from './stored-value'
+import type { CachePolicy } from '../cache/policy'
+import { type GenerationContext, type LoadContext, loadContext } from './context'
+import { LEFT_OUT_BODY, type StoredValue } from './stored-value'
 import type { Values } from './values'
 
 export type Load<K, T> = (missing: K[], context: LoadContext<K>) => Map<K, T> | Promise<Map<K, T>>
+
+export interface SmartGetMany {
+  <K, T>(keys: readonly K[], load: Load<K, T>): Promise<(T | undefined)[]>
+  <K, T>(
+    keys: readonly K[],
+    ttlOrPolicy: Duration | CachePolicy | undefined,
+    load: Load<K, T>,
+  ): Promise<(T | undefined)[]>
+}
 
 /** Each distinct key is a job like any other. Only their generations are gathered. */
 export async function getMany(
@@ -38,7 +47,7 @@ export async function getMany(
   })
   const results = new Map(Array.from(jobs, ([name, job]) => [name, batch.get(name, job)]))
   const answered = new Set<string>()
-  // What is `forCaller` is one object, so a key that is given twice reads its second from the entry.
+  // Every position gets an object of its own, so a key that is given twice reads its second from the entry.
   const valueFor = (name: string, result: Result<StoredValue>): unknown => {
     if (answered.has(name)) return result.entry?.value.read()
     answered.add(name)
@@ -65,22 +74,23 @@ class Batch {
   private readonly busy = new Set<string>()
   /** The keys of the next `load`. */
   private wanted = new Map<string, Wanted>()
-  private generations: ReturnType<Cache['gather']>
+  /** Names the next `load` to the cache. */
+  private id: string | undefined
+  /** Calls `load` as a part of its keys' generations. */
+  private generation: ReturnType<Cache['gather']> | undefined
   private isDue = false
 
   constructor(
     private readonly load: Load<Key, unknown>,
     private readonly cache: Cache,
     private readonly warnings: WarnOnce,
-  ) {
-    this.generations = cache.gather()
-  }
+  ) {}
 
   get(name: string, job: Job<StoredValue>): Promise<Result<StoredValue>> {
     const settle = (): void => this.setBusy(name, false)
     let background: Promise<unknown> | undefined
     const inBatch: Pick<Job<StoredValue>, 'batch' | 'onWait' | 'onBackground'> = {
-      batch: () => this.wanted,
+      batch: () => (this.id ??= this.cache.runtime.uniqueId()),
       onWait: (waiting) => this.setBusy(name, !waiting),
       onBackground: (ended) => {
         background = ended
@@ -97,7 +107,7 @@ class Batch {
   generate(name: string, key: Key, context: GenerationContext): Promise<unknown> {
     return new Promise((resolve, reject) => {
       this.wanted.set(name, { key, context, resolve, reject })
-      this.generations.join()
+      this.generation ??= this.cache.gather()
       this.setBusy(name, false)
     })
   }
@@ -112,14 +122,14 @@ class Batch {
   }
 
   private async flush(): Promise<void> {
-    const { wanted, generations, load } = this
+    const { wanted, generation, load } = this
     this.isDue = false
-    if (this.busy.size > 0) return
+    if (this.busy.size > 0 || !generation) return
     this.wanted = new Map()
-    this.generations = this.cache.gather()
+    this.id = this.generation = undefined
     try {
       const keys = this.names.filter((name) => wanted.has(name)).map((name) => (wanted.get(name) as Wanted).key)
-      const loaded: unknown = await generations.run(() => load(keys, loadContext(wanted)))
+      const loaded: unknown = await generation.run(() => load(keys, loadContext(wanted)))
       if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.
       const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))
@@ -131,12 +141,12 @@ class Batch {
     }
   }
 
-  /** Asked for `['user', 7]`, `load` answers under `7`. Storing `undefined` would hide a row that exists. */
+  /** True if `load` returned a key that nobody asked for, such as `7` for `['user', 7]`. Storing `undefined` could hide a row. */
   private mayBeMisspelt(leftOut: string, found: ReadonlyMap<string, unknown>): boolean {
     const asked = new Set(this.names)
     const stranger = [...found.keys()].find((name) => !asked.has(name))
     if (stranger === undefined) return false
-    // Each call may make a new function, but of the same text.
+    // Warn once for each source text, since each call may make a new function.
     this.warnings.give(
       'FST_DOGPILE_BATCH_KEYS',
       String(this.load),

@@ -1,17 +1,22 @@
 import { checkOptions, invalid } from '../base/check'
+import type { Duration } from '../base/duration'
 import { canonicalKey, type Key } from '../base/key'
 import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
-import { plainKeyOf, versionedKey } from '../cache/entry/names'
 import type { Subject } from '../cache/events'
+import { plainKeyOf, versionedKey } from '../cache/format/names'
 import type { Generation, Job, Product, Result } from '../cache/job'
 import { type CachePolicy, type Policy, type PolicyOptions, policyShape, resolvePolicy, version } from '../cache/policy'
-import { type Choices, type GenerationContext, generationContext } from './generation-context'
-import { LEFT_OUT_BODY, LeftOut } from './left-out'
+import { type Choices, type GenerationContext, generationContext } from './context'
 import { type Serialized, type Serializer, serialize } from './serializer'
-import { StoredValue } from './stored-value'
+import { LEFT_OUT_BODY, LeftOut, StoredValue } from './stored-value'
 
 export type Generate<T> = (context: GenerationContext) => T | Promise<T>
+
+export interface SmartGet {
+  <T>(key: Key, generate: Generate<T>): Promise<T>
+  <T>(key: Key, ttlOrPolicy: Duration | CachePolicy | undefined, generate: Generate<T>): Promise<T>
+}
 
 /** What a key holds. Times are milliseconds since 1970. */
 export interface Peeked<T> {
@@ -57,9 +62,7 @@ export class Values {
   }
 
   async refresh(key: Key, ttlOrPolicy: unknown, generate?: unknown): Promise<unknown> {
-    const job = this.job(key, ttlOrPolicy, generate)
-    job.refreshes = true
-    return this.valueIn(await this.cache.refresh(job))
+    return this.valueIn(await this.cache.refresh(this.job(key, ttlOrPolicy, generate)))
   }
 
   readonly valueIn = (result: Result<StoredValue>): unknown => {

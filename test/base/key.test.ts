@@ -61,3 +61,9 @@ test.each([
     expect.objectContaining({ code: 'FST_DOGPILE_INVALID_KEY', message: expect.stringContaining(message) }),
   )
 })
+
+test('the error for an unset part names it, and the cure', () => {
+  expect(() => canonicalKey(['orders', { page: 1, status: undefined }])).toThrow(
+    /key\[1\]\.status is undefined.*\?\? null/,
+  )
+})

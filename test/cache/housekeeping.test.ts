@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { Names, tagIdOf } from '../../src/cache/entry/names'
-import { Lock } from '../../src/cache/generation/lock'
+import { Names, tagIdOf } from '../../src/cache/format/names'
+import { Lock } from '../../src/cache/protocol/lock'
 import { createCache } from '../../src/create-cache'
 import { ownMemcached } from '../memcached/support/clients'
 import { livesOfKeys } from '../support/dump'

@@ -99,6 +99,24 @@ onEachStore('nested', (start) => {
     expect([await page('first'), await page('second')]).toEqual(['profile', 'profile'])
   })
 
+  test('a page that catches a failure, or passes on a 404, lasts no longer than the inner value would have', async () => {
+    const advance = stopClock()
+    const app = await start({ nested: true })
+    let statusCode = 404
+    const user = () => app.smartGet('user', '1m', () => (statusCode ? Promise.reject({ statusCode }) : 'ann'))
+    app.get('/', { config: { cache: { ttl: '1d' } } }, user)
+    const page = () => app.smartGet('page', '1d', () => user().catch(() => 'nobody'))
+    const both = async () => [(await app.inject('/')).statusCode, await page()]
+    await app.inject('/')
+    statusCode = 500
+    await page()
+    statusCode = undefined
+    advance(59_000)
+    expect(await both()).toEqual([404, 'nobody'])
+    advance(1000)
+    expect(await both()).toEqual([200, 'ann'])
+  })
+
   test('what is made from a value that was skipped is not stored either', async () => {
     const app = await start({ nested: true })
     await app.smartGet('page', () => app.smartGet('part', ({ skip }) => skip() ?? 'degraded'))

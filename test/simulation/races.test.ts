@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { canonicalKey } from '../../src/base/key'
-import { Pending } from '../../src/cache/invalidation/pending'
+import { Pending } from '../../src/cache/protocol/pending'
 import { getMany } from '../../src/values/many'
 import { stage } from './stage'
 import { ITEM_LIMIT } from './world/scenario'
@@ -159,7 +159,7 @@ test.each([
   ['holds', 'new'],
   ['would not without the notes of what is pending', 'old'],
 ])('nested: an invalidation that reaches three servers at different times %s', async (_, expected) => {
-  if (expected === 'old') vi.spyOn(Pending.prototype, 'standingOf').mockResolvedValue('valid')
+  if (expected === 'old') vi.spyOn(Pending.prototype, 'validityOf').mockResolvedValue('valid')
   const { clock, nodes, keyOn, sleep, intercept } = stage({ nested: true, shards: 3, proxied: true })
   const [{ cache: writer }, { values, cache }] = nodes
   let name = 'old'
@@ -181,7 +181,7 @@ test.each([
   clock.after(1150, page)
   clock.after(2000, async () => (last = await page()))
   await clock.run()
-  cache.parts.nesting.close()
+  cache.scopes.close()
   expect(last).toBe(expected)
 })
 
@@ -300,7 +300,7 @@ test('nested: a page that was begun between the two servers of an invalidation, 
   clock.after(1050, page)
   clock.after(3000, async () => (last = await page()))
   await clock.run()
-  cache.parts.nesting.close()
+  cache.scopes.close()
   expect(last).toBe('new')
 })
 
@@ -310,7 +310,7 @@ test('promise 3, invalidation wins: within local.ttl, however many others this p
   call(0, 0, () => 'old', { ttl: '1h' })
   clock.after(100, async () => {
     await cache.delete(canonicalKey('key'), false, {})
-    cache.servers.all()[0].changes.note([...Array(17_000).keys()], false)
+    for (let mark = 0; mark < 17_000; mark++) cache.core.servers.all()[0].changes.note(mark, false)
   })
   const later = call(500, 0, () => 'new', { ttl: '1h' })
   await clock.run()

@@ -1,16 +1,15 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { Cache } from '../../src/cache/cache'
-import { Snapshot } from '../../src/cache/entry/snapshot'
-import { Fence } from '../../src/cache/generation/fence'
-import { Flight } from '../../src/cache/generation/flight'
-import { Inputs } from '../../src/cache/generation/inputs'
-import { Limit } from '../../src/cache/generation/limit'
-import { Lock } from '../../src/cache/generation/lock'
-import { Nesting } from '../../src/cache/generation/nesting'
-import { RecentErrors } from '../../src/cache/generation/recent-errors'
-import { ChangeLog } from '../../src/cache/invalidation/change-log'
-import { Journal } from '../../src/cache/invalidation/journal'
-import { News } from '../../src/cache/invalidation/news'
+import { Flight } from '../../src/cache/process/flight'
+import { Limit } from '../../src/cache/process/limit'
+import { Nested } from '../../src/cache/process/nested'
+import { Notes } from '../../src/cache/process/notes'
+import { Scopes } from '../../src/cache/process/scope'
+import { ChangeLog } from '../../src/cache/protocol/change-log'
+import { Journal } from '../../src/cache/protocol/journal'
+import { Lease } from '../../src/cache/protocol/lease'
+import { Lock } from '../../src/cache/protocol/lock'
+import { Snapshot } from '../../src/cache/protocol/read'
 import { Link } from '../../src/store/link'
 import { examine } from './explore'
 import { report } from './report'
@@ -21,12 +20,12 @@ const MOST_RUNS = 2000
 
 /** The result is written whatever has become of the head, and records no tags. */
 function removeFence() {
-  const { replace } = Fence.prototype
-  vi.spyOn(Fence.prototype, 'followHead').mockImplementation(async function () {
-    this.item = await this.place.server.link.get(this.place.name)
+  const { replace } = Lease.prototype
+  vi.spyOn(Lease.prototype, 'readHeadAgain').mockImplementation(async function () {
+    this.item = await this.server.link.get(this.location.name)
     return true
   })
-  vi.spyOn(Fence.prototype, 'replace').mockImplementation(function (head, ...rest) {
+  vi.spyOn(Lease.prototype, 'replace').mockImplementation(function (head, ...rest) {
     return replace.call(this, { ...head, tags: [] }, ...rest)
   })
 }
@@ -50,7 +49,7 @@ function removeBackOff() {
 }
 
 function trustEveryOrder() {
-  vi.spyOn(Link.prototype, 'isOrdered', 'get').mockReturnValue(true)
+  vi.spyOn(Link.prototype, 'barrier').mockReturnValue(undefined)
 }
 
 /** A copy's freshness goes by the reader's clock alone. */
@@ -59,24 +58,42 @@ function ignoreServerClock() {
 }
 
 function rememberThroughInvalidations() {
-  const { note } = RecentErrors.prototype
-  vi.spyOn(RecentErrors.prototype, 'note').mockImplementation(function ({ place }, ...rest) {
-    note.call(this, { place, began: Infinity }, ...rest)
+  const { noteError } = Notes.prototype
+  vi.spyOn(Notes.prototype, 'noteError').mockImplementation(function ({ location, job, tags }, failure) {
+    noteError.call(this, { location, job, tags, startedAt: Infinity }, failure)
   })
 }
 
-const ignoreInnerTtl = () => vi.spyOn(Inputs.prototype, 'staleAt', 'get').mockReturnValue(Infinity)
+function ignoreInnerTtl() {
+  const { inherit } = Nested.prototype
+  vi.spyOn(Nested.prototype, 'inherit').mockImplementation(function (run, reads) {
+    inherit.call(this, run, Object.assign(reads, { staleAt: Infinity }))
+  })
+}
+
+function ignoreInnerTags() {
+  vi.spyOn(Nested.prototype, 'inherit').mockImplementation((run, reads) => {
+    run.sources = { ...reads, tagIds: new Set() }
+  })
+}
 
 function shareWithRefresh() {
   const { end } = Flight.prototype
   vi.spyOn(Flight.prototype, 'end').mockImplementation(function (outcome) {
-    end.call(this, { ...outcome, began: Infinity })
+    end.call(this, { validAt: 0, ...outcome, startedAt: Infinity })
   })
 }
 
 function setByDeleting() {
   vi.spyOn(Cache.prototype, 'set').mockImplementation(function ({ key }) {
     return this.delete(key, false, {})
+  })
+}
+
+function announceNothing() {
+  const { announce } = ChangeLog.prototype
+  vi.spyOn(ChangeLog.prototype, 'announce').mockImplementation(function (_marks, soft) {
+    return announce.call(this, [], soft)
   })
 }
 
@@ -89,18 +106,18 @@ const SABOTAGE = [
   ['the second read after the lock', 'none generates beside a holder or over a fresh value', ignoreSecondRead],
   ['renewal of the lock', 'a slow holder keeps the lock', remove(Lock, 'renewLater')],
   ['release of the lock', 'hands over at once', leaveLocksToLapse],
-  ['the change log', 'no later call gets a value', remove(ChangeLog, 'announce', Promise.resolve())],
-  ['notice of gaps in the change log', 'no later call gets a value', remove(News, 'noteGap'), 'chatter'],
-  ['the journal', 'no later call gets a value', remove(Journal, 'standingSince', Promise.resolve('valid'))],
+  ['the change log', 'no later call gets a value', announceNothing],
+  ['notice of gaps in the change log', 'no later call gets a value', remove(ChangeLog, 'noteGap'), 'chatter'],
+  ['the journal', 'no later call gets a value', remove(Journal, 'validitySince', Promise.resolve('valid'))],
   ['the back-off', 'nobody retries within a second', removeBackOff, 'fail'],
   ['waiting for each step behind a proxy', 'promise', trustEveryOrder],
   ["the server's clock", 'nothing is fresh longer than', ignoreServerClock, 'skew'],
   ['the limit', 'a process never runs more', remove(Limit, 'hasRoomFor', true), 'limit'],
-  ['knowing the inside of a generation', 'never waits for a slot', remove(Nesting, 'outers', []), 'nests'],
-  ['the memory of errors', 'does not generate a cold key again', remove(RecentErrors, 'note'), 'errorTtl'],
-  ['the news for errors', 'an invalidation ends the memory', rememberThroughInvalidations, 'errorTtl'],
-  ["the inner entries' tags", 'made from an invalidated value', remove(Inputs, 'addTags'), 'nests'],
-  ["the inner entries' tags", 'made from a softly invalidated value', remove(Inputs, 'addTags'), 'nests'],
+  ['knowing the inside of a generation', 'never waits for a slot', remove(Scopes, 'current'), 'nests'],
+  ['the memory of errors', 'does not generate a cold key again', remove(Notes, 'noteError'), 'errorTtl'],
+  ['the change log for errors', 'an invalidation ends the memory', rememberThroughInvalidations, 'errorTtl'],
+  ["the inner entries' tags", 'made from an invalidated value', ignoreInnerTags, 'nests'],
+  ["the inner entries' tags", 'made from a softly invalidated value', ignoreInnerTags, 'nests'],
   ["the inner entries' ttl", 'no outer entry is fresh past', ignoreInnerTtl, 'nests'],
   ['the start of a shared generation', 'generated after the call', shareWithRefresh, 'refresh'],
   ['the write of a set', 'later calls get its value', setByDeleting, 'set'],

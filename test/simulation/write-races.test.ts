@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest'
-import { Fence } from '../../src/cache/generation/fence'
+import { Lease } from '../../src/cache/protocol/lease'
 import { stage } from './stage'
 import { Wire } from './world/wire'
 
@@ -74,11 +74,11 @@ test('promise 1, once: two invalidations while a cold fleet starts its tags cost
 
 test("promise 3, invalidation wins: a set with a version can't undo a delete by a reader's start of its tag", async () => {
   const { clock, call, sleep, nodes } = stage({ proxied: true })
-  const [{ write }, { carry }] = [Fence.prototype, Wire.prototype]
+  const [{ commit }, { carry }] = [Lease.prototype, Wire.prototype]
   let writeBegan
-  vi.spyOn(Fence.prototype, 'write').mockImplementation(function (run, entry, restarts) {
-    if (restarts) writeBegan ??= clock.now
-    return write.call(this, run, entry, restarts)
+  vi.spyOn(Lease.prototype, 'commit').mockImplementation(function (entry) {
+    if (entry.resetsTag) writeBegan ??= clock.now
+    return commit.call(this, entry)
   })
   // Two replies are late: to the set's last look at the head, and to the reader's start of the tag.
   let hasLooked = false

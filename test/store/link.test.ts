@@ -29,7 +29,7 @@ function linked() {
   const link = new Link(
     shard,
     { runtime, turn: new Turn(runtime), log },
-    { probe: () => link.insist.get('log'), onBack() {} },
+    { probe: () => link.evenIfDown.get('log'), onBack() {} },
   )
   /** Resolves with how long the probe was waited for. */
   async function probe() {
@@ -107,4 +107,27 @@ test('while an answer is awaited, a trip takes the operations of the next turn a
   link.get('f')
   await nextTurn()
   expect(world.trips.at(-1)).toBe('f')
+})
+
+test('a long trip goes in slices, and later operations wait behind it', async () => {
+  const { world, link } = linked()
+  const answers = []
+  Object.defineProperty(world, 'answer', { get: () => new Promise((resolve) => answers.push(resolve)) })
+  const nextTurns = () => new Promise((resolve) => setImmediate(() => setImmediate(() => setImmediate(resolve))))
+  const reads = Array.from({ length: 25_000 }, () => link.get('a'))
+  for (const key of 'bcde') {
+    await nextTurns()
+    if (key !== 'e') reads.push(link.get(key))
+    answers.shift()()
+  }
+  await Promise.all(reads)
+  expect(world.trips).toEqual(['a'.repeat(10_000), 'a'.repeat(10_000), 'a'.repeat(5000), 'bcd'])
+})
+
+test('once a slice finds the shard down, the rest are not sent', async () => {
+  const { world, link } = linked()
+  world.failure = () => 'down'
+  const deletes = Array.from({ length: 25_000 }, () => link.evenIfDown.delete('a'))
+  await deletes[0].answered
+  expect([world.trips.length, deletes.every(({ error }) => error.reason === 'down')]).toEqual([1, true])
 })

@@ -10,8 +10,7 @@ export async function get(world: World, node: Node, key: string, more: Pick<Call
   try {
     const make = async (context) => (await generate(world, node, [call], () => context, get)).get(key)
     const job = node.values.job(...argumentsFor(key), make)
-    job.refreshes = call.way === 'refresh'
-    const result = await (job.refreshes ? node.cache.refresh(job) : node.cache.get(job))
+    const result = await (call.way === 'refresh' ? node.cache.refresh(job) : node.cache.get(job))
     call.outcome = result.outcome
     end(world, call, node.values.valueIn(result))
   } catch (error) {

@@ -1,4 +1,4 @@
-import type { GenerationContext } from '../../../src/values/generation-context'
+import type { GenerationContext } from '../../../src/values/context'
 import type { Call, Generation } from './history'
 import type { Node } from './node'
 import { ITEM_LIMIT } from './scenario'

@@ -1,4 +1,4 @@
-import type { Head } from '../../../src/cache/entry/head'
+import type { Head } from '../../../src/cache/format/head'
 import type { Scenario } from './scenario'
 
 /** In true time, whatever the nodes' clocks say. What never ended has an `end` of `Infinity`. */

@@ -1,4 +1,4 @@
-import { recordsOf } from '../../../src/cache/invalidation/change-log-format'
+import { recordOf } from '../../../src/cache/format/change-log'
 import { MemoryStore } from '../../../src/store/memory-store'
 import { Operation } from '../../../src/store/operation'
 import type { World } from './world'
@@ -59,8 +59,8 @@ export class Server {
   /** Other keys are invalidated, so many that the change log has to be cut. */
   chatter() {
     const { random } = this.world
-    const marks = Array.from({ length: random.pick([20, 130, 260, 1100]) }, (_, index) => index)
-    this.apply(new Operation('append', names.changeLog, recordsOf(marks, false)))
+    const records = Array.from({ length: random.pick([20, 130, 260, 1100]) }, (_, mark) => recordOf(mark, false))
+    this.apply(new Operation('append', names.changeLog, Buffer.from(records.join(''))))
   }
 
   isCutFrom(node: number) {

@@ -44,7 +44,7 @@ export class World {
     }
     await clock.run()
     // Every AsyncLocalStorage that is left on slows down every promise.
-    for (const { cache } of this.everyNode) cache.parts.nesting?.close()
+    for (const { cache } of this.everyNode) cache.scopes?.close()
     return this.history
   }
 

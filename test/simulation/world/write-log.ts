@@ -1,6 +1,6 @@
 import { canonicalKey } from '../../../src/base/key'
-import { bodyIn, decodeHead } from '../../../src/cache/entry/head'
-import { Names, versionedKey } from '../../../src/cache/entry/names'
+import { bodyIn, decodeHead } from '../../../src/cache/format/head'
+import { Names, versionedKey } from '../../../src/cache/format/names'
 import type { World } from './world'
 
 export const NAMESPACE = 'simulation'

@@ -86,7 +86,7 @@ export class History {
     const { isOrdered, tellsCas, bootId } = shard
     const trip = { round, start: ++this.moment, end: Infinity, isOrdered, tellsCas, bootIdBefore: bootId }
     // A link sends every other trip even during an outage.
-    const operations = link ? [link, link.insist][this.trips.length % 2] : new Operations(() => {})
+    const operations = link ? [link, link.evenIfDown][this.trips.length % 2] : new Operations(() => {})
     trip.calls = planned.map((each) => this.call(operations, each, trip))
     this.trips.push(trip)
     const sent = trip.calls.map(({ operation }) => operation)
@@ -143,7 +143,7 @@ export class History {
 function linkTo(shard) {
   const runtime = { ...systemRuntime, after: (delay, callback) => systemRuntime.after(delay / 25, callback) }
   const log = { info() {}, warn() {}, error() {} }
-  const recovery = { probe: async () => link.insist.get(WHICH_SERVER), onBack() {} }
+  const recovery = { probe: async () => link.evenIfDown.get(WHICH_SERVER), onBack() {} }
   const link = new Link(shard, { runtime, turn: new Turn(runtime), log }, recovery)
   return link
 }

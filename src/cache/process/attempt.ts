@@ -1,0 +1,241 @@
+import { Closed, GenerationTimeout } from '../../base/errors'
+import { merged } from '../../base/merged'
+import type { Cancel } from '../../base/runtime'
+import { type Tick, tick } from '../../base/tick'
+import { isAbort, type Product, type Result, saysNoValue } from '../job'
+import { claim } from '../protocol/claim'
+import { Lease } from '../protocol/lease'
+import { type Busy, COOLING_TIME, Lock } from '../protocol/lock'
+import { type Caller, RETRY_LIMITS } from './caller'
+import { type Core, reportStoreError } from './core'
+import { Flight, NOTHING } from './flight'
+import type { Limit } from './limit'
+import { type Failure, Run } from './run'
+import { type Prepared, prepare, type Saved, save } from './save'
+import { forOthers } from './shared-error'
+import { localCopy, type View } from './view'
+
+/** `busy`: another process has the lock, and the flight follows it. `changed`: the key has to be read again. */
+export type Ending<T> = Result<T> | 'busy' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
+
+/** How long a process believes that another's lock is cooling before it looks again. */
+const COOLING_RECHECK = 100
+
+/** What the first caller of a flight does: take a slot, claim the key, generate, save, and release. */
+export class Attempt<T> {
+  readonly flight: Flight
+  /** Owns the lock. The keys of a batch share one. */
+  private readonly id: string
+  private readonly slotOwner: string
+  private readonly lock: Lock | undefined
+  private hasSlot = false
+  private run: Run<T> | undefined
+  /** The claim or commit that is under way. */
+  private storeWork: Promise<unknown> | undefined
+  private cancelDeadline: Cancel | undefined
+  private removeTask: Cancel | undefined
+
+  constructor(
+    private readonly core: Core,
+    private readonly caller: Caller<T>,
+    private readonly view: View<T>,
+    /** The key's last result was for its own caller alone. This one is likely to be too, so nobody waits for it. */
+    private readonly isPrivate: boolean,
+  ) {
+    const { runtime, flights } = core
+    const { location, found } = view
+    const { job } = caller
+    const headId = found && (found.head?.id ?? runtime.uniqueId())
+    const needsLock = headId !== undefined && found?.head?.kind !== 'skipped' && !isPrivate && !caller.skipsLock
+    this.id = job.batch?.() ?? runtime.uniqueId()
+    this.slotOwner = caller.scope?.slotOwner ?? this.id
+    this.flight = new Flight(runtime, flights, location, found, headId, needsLock)
+    if (isPrivate) this.flight.end()
+    else flights.add(location.key, this.flight)
+    if (needsLock) this.lock = new Lock(location.server, headId, this.id, job.policy.leaseTime, (e) => this.report(e))
+  }
+
+  async start(): Promise<Ending<T>> {
+    const { core, flight, caller } = this
+    this.removeTask = core.tasks.add(this)
+    try {
+      this.hasSlot = core.limit?.take(this.slotOwner, caller.scope !== undefined) ?? false
+      // A call from inside a generator never queues, or it could wait for that generator's own slot.
+      const unadmitted = core.limit && !this.hasSlot && !caller.scope ? await this.queue(core.limit) : undefined
+      if (unadmitted) return unadmitted
+      const claimed = await this.track(this.claim())
+      if (claimed === 'changed' || core.isClosed) return 'changed'
+      if (!claimed || claimed instanceof Lease) return await this.generate(claimed)
+      if (claimed.state === 'held') flight.follow(claimed.owner ?? core.runtime.uniqueId())
+      else flight.cool(COOLING_RECHECK)
+      return 'busy'
+    } finally {
+      this.stopGenerating()
+      // A generation has released the lock and ended the flight already. This is for every other way out.
+      if (flight.state !== 'following' && flight.state !== 'cooling') {
+        const releasing = this.lock?.release('free')
+        if (releasing) await releasing
+        flight.end()
+      }
+      this.removeTask()
+    }
+  }
+
+  /** Resolves once a result that is on its way to the store has arrived, and the lock is free. */
+  async close(): Promise<void> {
+    this.cancelDeadline?.()
+    this.run?.abort(new Closed())
+    await this.storeWork?.catch(() => {})
+    await this.lock?.release('free')
+  }
+
+  /** Undefined once it has a slot and can go on. Other callers of the key wait for this flight, and don't queue. */
+  private async queue(limit: Limit): Promise<Ending<T> | undefined> {
+    const { core, flight, caller } = this
+    const { location, found } = this.view
+    const { hasWaited } = caller
+    flight.enter('queued')
+    const { failure } = await caller.wait((wake) => {
+      const leave = limit.enqueue(this.slotOwner, hasWaited, () => wake(NOTHING))
+      core.events.queued.emit(merged(caller.job.subject, { length: limit.length }))
+      return leave
+    })
+    if (failure) return { outcome: 'failed', failure }
+    this.hasSlot = true
+    flight.enter('claiming')
+    if (core.isClosed || !location.isCurrent) return 'changed'
+    if (found) return undefined
+    // Without the store, no claim will show that the server is back, or that an inner call is generating this key.
+    const isTaken = core.flights
+      .of(location.key)
+      .some((each) => each.state === 'generating' && each.covers(location, found))
+    return isTaken || !location.server.isDown ? 'changed' : undefined
+  }
+
+  /** Undefined: generate without the store, for this process alone. */
+  private async claim(): Promise<Lease | Busy | 'changed' | undefined> {
+    const { core, caller, view, lock } = this
+    const { location, found } = view
+    const { headId } = this.flight
+    if (found && headId !== undefined) {
+      const tagIds = caller.tagsAt(location).set.ids
+      const respectsCooling = caller.fallback() !== undefined
+      try {
+        const claimed = await claim(found, { headId, tagIds, policy: caller.job.policy, lock, respectsCooling })
+        // The head may change under every claim, so a caller who waits for nobody goes on without the store.
+        if (claimed !== 'changed' || !(caller.skipsLock || this.isPrivate)) return claimed
+      } catch (error) {
+        this.report(error)
+        // Callers who read during the outage have flights of their own. Reading again finds those.
+        if (location.server.isDown) return 'changed'
+      }
+    }
+    // In place of the claim's second read, look whether this process has made a value since the first.
+    const copy = localCopy<T>(core, location)
+    return copy && copy !== view.copy && copy.isFresh(core.runtime.now()) && caller.isAnsweredBy(copy)
+      ? 'changed'
+      : undefined
+  }
+
+  private async generate(lease: Lease | undefined): Promise<Ending<T>> {
+    const { core, caller, flight } = this
+    const { job, hadOld } = caller
+    const run = this.begin(lease)
+    let product: Product | undefined
+    let prepared: Prepared<T>
+    try {
+      product = await core.callGenerator(run, this.slotOwner)
+      this.stopGenerating()
+      if (!product) return { outcome: 'generated', entry: undefined, hadOld, stored: false }
+      prepared = prepare(core, run, product)
+    } catch (error) {
+      core.events.generationError.emit({ ...job.subject, duration: core.runtime.now() - run.startTime, error })
+      return this.fail(run, lease, error)
+    }
+    core.events.generation.emit(merged(job.subject, { duration: prepared.times.took }))
+
+    const saved = await this.track(save(core, run, lease, prepared))
+    core.notes.noteResult(run.location, prepared.kind, saved.status === 'committed')
+    // Release before waking the waiters, or one of them could find the lock still held.
+    await this.lock?.release('free')
+    const outcome = { copy: saved.copy, startedAt: run.startedAt, validAt: validAtOf(run, saved) }
+    // The result also ends the flights that took over from this one, and those that wait for a late result.
+    for (const other of core.flights.of(run.location.key)) {
+      if (other.state === 'overdue' || (lease?.hasReplacedHead && other.headId === flight.headId)) other.end(outcome)
+    }
+    flight.end(outcome)
+    return { outcome: 'generated', entry: saved.copy, hadOld, stored: saved.isStored, forCaller: product.forCaller }
+  }
+
+  private begin(lease: Lease | undefined): Run<T> {
+    const { core, caller } = this
+    const { location, copy } = this.view
+    const { job } = caller
+    // The old value counts only if the claim has just confirmed it, or else the local copy is still valid.
+    const previous = copy && (lease?.head.times || localCopy(core, location) === copy) ? copy : undefined
+    const run = new Run(job, location, caller.tagsAt(location), previous, core.runtime.now())
+    this.run = run
+    this.flight.generate(run, lease !== undefined, this.id)
+    if (this.lock?.isTakeover) core.events.takeover.emit(job.subject)
+    caller.countMiss()
+    this.cancelDeadline = core.runtime.after(job.policy.generationTime, () => this.giveWay(run))
+    return run
+  }
+
+  /** At `generationTime`, others may take over. The caller stays with its generator, whose result may still come first. */
+  private async giveWay(run: Run<T>): Promise<void> {
+    const overdue = this.caller.retries.overdue + 1
+    const outcome = { overdue, startedAt: 0, validAt: tick() }
+    run.abort(new GenerationTimeout(run.job.policy.generationTime))
+    this.stopGenerating()
+    await this.lock?.release('overdue')
+    this.flight.enter(overdue < RETRY_LIMITS.overdue ? 'over' : 'overdue', outcome)
+    this.removeTask?.()
+  }
+
+  private async fail(run: Run<T>, lease: Lease | undefined, error: unknown): Promise<Ending<T>> {
+    const { core, flight, lock, caller } = this
+    const { startedAt, tags, sources } = run
+    const failure = { error, isAbort: isAbort(error) && !run.isAborted, tags, sources }
+    const forWaiters = { ...failure, error: forOthers(error) }
+    const isNoValue = saysNoValue(error)
+    const failedAt = tick()
+    this.stopGenerating()
+    const dropped = isNoValue && !caller.isRefresh ? await this.dropValue(run, lease) : undefined
+    const cools = !isNoValue && caller.fallback() !== undefined
+    if (!cools && !failure.isAbort && !caller.isRefresh && !this.isPrivate) core.notes.noteError(run, forWaiters)
+    await lock?.release(cools ? 'cooling' : 'free')
+    // Don't give a 4xx to callers who arrived after an invalidation: the row may exist now.
+    const validAt = isNoValue ? Math.min(failedAt, dropped ? validAtOf(run, dropped) : startedAt) : failedAt
+    const outcome = { failure: forWaiters, startedAt, validAt }
+    if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
+    else flight.end(outcome)
+    return { outcome: 'failed', failure }
+  }
+
+  /** The generator has answered that there is no value, so a stored one gives way to a placeholder. */
+  private dropValue(run: Run<T>, lease: Lease | undefined): Promise<Saved<T>> {
+    const kind = !lease || lease.head.kind === 'stored' ? 'vacant' : lease.head.kind
+    return this.track(save(this.core, run, lease, { ...prepare(this.core, run, { body: undefined }), kind }))
+  }
+
+  private stopGenerating(): void {
+    this.cancelDeadline?.()
+    if (this.hasSlot) this.core.limit?.free(this.slotOwner)
+    this.hasSlot = false
+  }
+
+  private track<Step>(step: Promise<Step>): Promise<Step> {
+    this.storeWork = step
+    return step
+  }
+
+  private report(error: unknown): void {
+    reportStoreError(this.core, this.view.location.server, this.caller.job.subject, error)
+  }
+}
+
+/** Ask as the flight ends. An unshared result is judged by the change log, which the waiters' own reads have brought. */
+function validAtOf(run: Run<unknown>, { status, validAt }: Saved<unknown>): Tick {
+  return status === 'unshared' && run.localValidity() === 'valid' ? tick() : validAt
+}

@@ -1,0 +1,225 @@
+import { Overloaded, WaitTimeout, withRetryAfter } from '../../base/errors'
+import type { Cancel } from '../../base/runtime'
+import { type Tick, tick } from '../../base/tick'
+import type { Job, Result } from '../job'
+import type { Location } from '../protocol/servers'
+import { type Copy, MAX_HOPS } from './copies'
+import type { Core } from './core'
+import { type Flight, NOTHING, type Outcome } from './flight'
+import { type Failure, type NamedTags, namedTagsOf } from './run'
+import type { Scope } from './scope'
+import type { View } from './view'
+
+const MAX_WAITERS = 100_000
+
+/**
+ * How often a caller starts over for each reason, so that none holds it up for ever.
+ *
+ * | Reason     | What happened                                          | At the limit, the caller        |
+ * | ---------- | ------------------------------------------------------ | ------------------------------- |
+ * | `replaced` | The head that it read was invalidated or replaced      | generates without the lock      |
+ * | `empty`    | A read found no head (in a row)                        | generates without the lock      |
+ * | `aborted`  | The generation ended because its own caller left       | fails with that error           |
+ * | `overdue`  | The generation ran out of time (in a row, by any caller) | leaves takeovers to later callers |
+ *
+ * An invalidation can cost two empty reads, as processes race to create its tag again. The last row is what stops
+ * generators that ask for each other's keys: each takeover would start the cycle anew.
+ */
+export const RETRY_LIMITS = { replaced: 3, empty: 7, aborted: 3, overdue: 3 } as const
+
+interface Options {
+  /** With `earlyRefresh`, how much sooner than its ttl this caller finds a value stale. */
+  readonly earliness?: number
+  /** The generator that the call comes from, if that can be known. */
+  readonly scope?: Scope | undefined
+  /** It takes only a value whose generation began after the call, and its failure leaves the key as it was. */
+  readonly isRefresh?: boolean
+}
+
+/** One call on its way through the cache: what it has seen, what it may be served, and how long it waits. */
+export class Caller<T> {
+  /** The job's key, until an entry names another. */
+  key: string
+  readonly scope: Scope | undefined
+  readonly isRefresh: boolean
+  readonly retries = { replaced: 0, empty: 0, aborted: 0, overdue: 0 }
+  /** Its last read, without a value that is for other callers. */
+  view: View<T> | undefined
+  /** The key had an old value when this caller first found nothing fresh. */
+  hadOld = false
+  /** What it was rejected with, if that was a generation's error. */
+  failure: Failure | undefined
+  private readonly arrival: Tick = tick()
+  private readonly earliness: number
+  private named: NamedTags | undefined
+  private firstLocation: Location | undefined
+  /** The id of the head in its last read: null for none, undefined if there was no such read. */
+  private lastHeadId: string | null | undefined
+  private sawNewHead = false
+  private hops = 0
+  private hasMissed = false
+  private isAnswered = false
+  /** `maxWait` runs from its first wait, through all that follow. */
+  private cancelMaxWait: Cancel | undefined
+  private isOutOfTime = false
+  private interrupt: (() => void) | undefined
+
+  constructor(
+    private readonly core: Core,
+    readonly job: Job<T>,
+    { earliness = 0, scope, isRefresh = false }: Options = {},
+  ) {
+    this.key = job.key
+    this.earliness = earliness
+    this.scope = scope
+    this.isRefresh = isRefresh
+  }
+
+  get hasWaited(): boolean {
+    return this.cancelMaxWait !== undefined
+  }
+
+  get skipsLock(): boolean {
+    return this.retries.replaced >= RETRY_LIMITS.replaced || this.retries.empty >= RETRY_LIMITS.empty
+  }
+
+  tagsAt(location: Location): NamedTags {
+    this.named ??= namedTagsOf(this.job, location)
+    return this.named
+  }
+
+  /** Takes in a read. Undefined if its value is for other callers and names another key, which is to be read instead. */
+  see(view: View<T>): View<T> | undefined {
+    const elsewhere = view.copy && this.job.elsewhere?.(view.copy.value)
+    this.view = elsewhere === undefined ? view : { ...view, copy: undefined }
+    if (elsewhere !== undefined && this.hops++ < MAX_HOPS) {
+      this.key = elsewhere
+      this.lastHeadId = undefined
+      return undefined
+    }
+    const headId = view.found && (view.found.head?.id ?? null)
+    const isChange = this.lastHeadId !== undefined && headId !== undefined && headId !== this.lastHeadId
+    if (isChange && this.lastHeadId !== null) this.retries.replaced++
+    this.retries.empty = headId === null ? this.retries.empty + 1 : 0
+    this.sawNewHead = isChange && headId !== null
+    this.lastHeadId = headId
+    this.firstLocation ??= view.location
+    if (!this.hasMissed) this.hadOld = this.view.copy !== undefined
+    return this.view
+  }
+
+  /** The value in its last read, if that is fresh. One stored since the read before is, whatever a short ttl or a clock says. */
+  fresh(): Copy<T> | undefined {
+    const copy = this.view?.copy
+    if (!copy) return undefined
+    const isJustStored = this.sawNewHead && copy.head?.id === this.lastHeadId && !copy.isWithheld
+    if (!this.isRefresh) return isJustStored || copy.isFresh(this.core.runtime.now(), this.earliness) ? copy : undefined
+    // The third head that it sees was written against the second or a later one, and so was begun after its first read.
+    // Accepting that lets a fleet that refreshes at one moment share two generations.
+    const beganAfterArrival = this.retries.replaced >= 2 && !copy.times.wasSet && this.firstLocation?.isCurrent
+    return isJustStored && beganAfterArrival ? copy : undefined
+  }
+
+  /** The value to serve while another caller generates. */
+  old(): Copy<T> | undefined {
+    const copy = this.isRefresh ? undefined : this.view?.copy
+    return copy?.isWithinStaleTtl(this.core.runtime.now(), this.job.policy) ? copy : undefined
+  }
+
+  /** The value to serve in place of a failure. */
+  fallback(): Copy<T> | undefined {
+    const { policy } = this.job
+    const copy = this.isRefresh ? undefined : this.view?.copy
+    if (copy?.isWithinStaleIfError(this.core.runtime.now(), policy)) return copy
+    return policy.background === false ? undefined : this.old()
+  }
+
+  isAnsweredBy(copy: Copy): copy is Copy<T> {
+    return !copy.isWithheld && this.job.elsewhere?.(copy.value as T) === undefined
+  }
+
+  /** Whether it leaves the work to `flight`. */
+  follows(flight: Flight): boolean {
+    const { state } = flight
+    // The generator that it comes from may hold the very slot that the flight is waiting for.
+    if (state === 'queued' && this.scope) return false
+    if (state === 'cooling') return this.fallback() !== undefined
+    // A caller who has given up on the lock still shares any generation of this process that is sure to run.
+    return !this.skipsLock || state === 'generating' || !flight.needsLock
+  }
+
+  /** For a value that it has not waited for, fresh or old. */
+  serve(entry: Copy<T>): Result<T> {
+    const isFresh = entry.isFresh(this.core.runtime.now())
+    if (!this.isAnswered) this.core.events[isFresh ? 'hit' : 'staleHit'].emit(this.job.subject)
+    this.isAnswered = true
+    return { outcome: isFresh ? 'fresh' : 'stale', entry }
+  }
+
+  serveFresh(entry: Copy<T>): Result<T> {
+    return this.hasWaited ? { outcome: 'waited', entry, hadOld: this.hadOld } : this.serve(entry)
+  }
+
+  fail(failure: Failure): never {
+    this.failure = failure
+    throw failure.error
+  }
+
+  /** It has to generate or wait. */
+  countMiss(): void {
+    if (!this.hasMissed && !this.isAnswered) this.core.events.miss.emit(this.job.subject)
+    this.hasMissed = true
+  }
+
+  /** Waits for `flight`, and resolves with its outcome if this caller may have that. */
+  async waitFor(flight: Flight): Promise<Outcome> {
+    const { arrival, retries } = this
+    const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
+    const accepts = ({ startedAt, validAt }: Outcome): boolean =>
+      arrival < validAt && (!this.isRefresh || startedAt > arrival)
+    let outcome = await this.wait(join)
+    // Whoever can use the late result of an overdue flight goes on waiting. The others take over.
+    if (flight.state === 'overdue' && outcome.overdue && accepts(outcome)) outcome = await this.wait(join)
+    retries.overdue = outcome.overdue ?? 0
+    if (outcome.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return NOTHING
+    return accepts(outcome) ? outcome : NOTHING
+  }
+
+  /** Waits until `join` calls back, or `maxWait` is over. */
+  async wait(join: (wake: (outcome: Outcome) => void) => Cancel): Promise<Outcome> {
+    const { core, job } = this
+    const { maxWait, generationTime } = job.policy
+    if (core.waiters >= MAX_WAITERS) throw withRetryAfter(new Overloaded(MAX_WAITERS))
+    if (!this.hasWaited) {
+      this.countMiss()
+      core.events.wait.emit(job.subject)
+      this.cancelMaxWait = core.runtime.after(maxWait, () => {
+        this.isOutOfTime = true
+        this.interrupt?.()
+      })
+    }
+    core.waiters++
+    job.onWait?.(true)
+    const outcome = await new Promise<Outcome | undefined>((resolve) => {
+      if (this.isOutOfTime) return resolve(undefined)
+      const leave = join(resolve)
+      const interrupt = (): void => {
+        leave()
+        resolve(undefined)
+      }
+      this.interrupt = interrupt
+    })
+    core.waiters--
+    job.onWait?.(false)
+    if (outcome) return outcome
+    const error = withRetryAfter(new WaitTimeout(maxWait))
+    if (maxWait < generationTime) throw error
+    // A generation has had all its time and made nothing. That is a failure, for which an old value may be served.
+    return { failure: { error }, startedAt: Infinity, validAt: Infinity }
+  }
+
+  /** Call this once it has been answered. */
+  end(): void {
+    this.cancelMaxWait?.()
+  }
+}

@@ -1,0 +1,65 @@
+import { type BusyLists, BusyMap, type SingleFlight } from '../../base/busy-map'
+import type { Logger } from '../../base/logger'
+import type { Runtime } from '../../base/runtime'
+import type { Turn } from '../../base/turn'
+import type { Events, Subject } from '../events'
+import type { Product } from '../job'
+import { causeOf, type Server, type Servers } from '../protocol/servers'
+import type { Copies } from './copies'
+import type { Flight } from './flight'
+import type { Limit } from './limit'
+import type { Notes } from './notes'
+import type { Run } from './run'
+
+/** The state of one cache in this process. */
+export interface Core {
+  readonly runtime: Runtime
+  readonly turn: Turn
+  readonly log: Logger
+  readonly events: Events
+  readonly servers: Servers
+  readonly maxValueBytes: number
+  readonly localTtl: number
+  readonly isNested: boolean
+  readonly copies: Copies
+  readonly notes: Notes
+  /** By key, oldest first. A key has several if it was invalidated while one was under way. */
+  readonly flights: BusyLists<Flight>
+  /** The reads, downloads of chunks and invalidations that callers share. */
+  readonly shared: Record<'reads' | 'downloads' | 'invalidations', SingleFlight<Promise<unknown>>>
+  readonly tasks: Tasks
+  /** Undefined without `maxGenerations`. */
+  readonly limit: Limit | undefined
+  /** Calls the run's generator. `maxGenerations` and `nested` wrap this, to follow the calls that it makes. */
+  readonly callGenerator: (run: Run<unknown>, slotOwner: string) => Promise<Product | undefined>
+  /** How many callers are waiting for another's generation. */
+  waiters: number
+  isClosed: boolean
+}
+
+/** Counts a failure of the store that the caller goes on without. Any other error is thrown on. */
+export function reportStoreError({ events }: Core, server: Server, subject: Subject, error: unknown): void {
+  events.storeError.emit({ ...subject, server: server.name, error: causeOf(error) })
+}
+
+interface Task {
+  /** Resolves once it has left the store as it should. */
+  close(): unknown
+}
+
+/** The generations and invalidations that closing has to see to their end. */
+export class Tasks {
+  private readonly byNumber = new BusyMap<number, Task>()
+  private count = 0
+
+  /** Returns a function that removes it again. */
+  add(task: Task): () => void {
+    const number = ++this.count
+    this.byNumber.set(number, task)
+    return () => this.byNumber.delete(number)
+  }
+
+  async close(): Promise<void> {
+    await Promise.allSettled(this.byNumber.values().map((task) => task.close()))
+  }
+}

@@ -1,0 +1,170 @@
+import { Closed, GenerationTimeout } from '../../base/errors'
+import { merged } from '../../base/merged'
+import type { Cancel } from '../../base/runtime'
+import { type Entry, type Job, type Result, saysNoValue } from '../job'
+import { Attempt, type Ending } from './attempt'
+import { Caller } from './caller'
+import type { Copy } from './copies'
+import type { Core } from './core'
+import type { Failure } from './run'
+import type { Scope } from './scope'
+import { readView } from './view'
+
+/** Answers a job. A fresh local copy that the change log confirms is a hit, and all else goes to `resolve`. */
+export function get<T>(core: Core, job: Job<T>, scope: Scope | undefined): Promise<Result<T>> {
+  const earliness = earlinessOf(core, job)
+  const copy = core.copies.answering(job)
+  if (!copy?.location.isCurrent) return resolve(core, new Caller(core, job, { earliness, scope }))
+  const now = core.runtime.now()
+  const { server } = copy.location
+  const needsCheck = !server.isDown && !copy.isWithinLocalTtl(now, core.localTtl)
+  if ((needsCheck && !copy.wasReadLately(now)) || !copy.isFresh(now, earliness) || copy.localValidity() !== 'valid') {
+    return resolve(core, new Caller(core, job, { earliness, scope }))
+  }
+  if (!needsCheck) {
+    const result = hit(core, job, copy)
+    return job.answersTogether ? core.turn.end().then(() => result) : Promise.resolve(result)
+  }
+  const { staleAt } = copy
+  return server.changes.check().then((isRead) => {
+    // `staleAt` moves if another caller's read in the same round trip has found the copy softly invalidated.
+    if (!isRead || copy.localValidity() !== 'valid' || copy.staleAt < staleAt) {
+      return resolve(core, new Caller(core, job, { earliness, scope }))
+    }
+    if (core.localTtl > 0) copy.noteChecked(now)
+    return hit(core, job, copy)
+  })
+}
+
+/** The algorithm: read the key, and then serve, generate or wait, until the caller has an answer. */
+export async function resolve<T>(core: Core, caller: Caller<T>): Promise<Result<T>> {
+  try {
+    while (!core.isClosed) {
+      // 1. Read the key. A fresh value is the answer. For a response with `Vary`, the entry may name another key.
+      const view = caller.see(await readView(core, caller))
+      if (!view) continue
+      const fresh = caller.fresh()
+      if (fresh) return caller.serveFresh(fresh)
+      // Take no lock once closing has begun, since nothing would wait for its release.
+      if (core.isClosed) break
+
+      // 2. Unless this process is at work on the key already, try for the lock, and generate if that is won.
+      const { location, found } = view
+      const isPrivate = core.notes.wasWithheld(location, found?.head)
+      const flights = isPrivate ? [] : core.flights.of(location.key)
+      let flight = flights.findLast((each) => each.covers(location, found) && caller.follows(each))
+      if (!flight) {
+        const recent = isPrivate || caller.isRefresh ? undefined : core.notes.recentError(location, caller.job.policy)
+        const instead = insteadOfGenerating(core, caller, recent)
+        if (instead) return instead
+        const attempt = new Attempt(core, caller, view, isPrivate)
+        const old = caller.job.policy.background === false ? undefined : caller.old()
+        const ending = await (old ? inBackground(core, caller, attempt.start(), old) : attempt.start())
+        if (ending === 'changed') continue
+        if (ending === 'busy') flight = attempt.flight
+        else if (ending.outcome === 'failed') return await recover(core, caller, ending.failure, true)
+        else return ending
+      }
+
+      // 3. Someone else generates. Serve the old value, or with none, wait. If that brings no answer, read again.
+      const old = caller.old() ?? (flight.state === 'cooling' ? caller.fallback() : undefined)
+      if (old) return caller.serve(old)
+      const { copy, failure } = await caller.waitFor(flight)
+      if (failure) return await recover(core, caller, failure, false)
+      if (copy && caller.isAnsweredBy(copy)) return caller.serveFresh(copy)
+    }
+    throw new Closed()
+  } finally {
+    caller.end()
+  }
+}
+
+/** The entry that the key holds, fresh or stale. It never generates, waits or counts. */
+export async function peek<T>(core: Core, caller: Caller<T>): Promise<{ entry: Entry<T> | undefined }> {
+  while (!core.isClosed) if (caller.see(await readView(core, caller))) return { entry: caller.old() }
+  throw new Closed()
+}
+
+/** Runs the job's generator as if there were no cache. */
+export async function generateUncached<T>(core: Core, job: Job<T>): Promise<Result<T>> {
+  if (core.isClosed) throw new Closed()
+  const { runtime } = core
+  const { generationTime } = job.policy
+  const controller = new AbortController()
+  const cancel = runtime.after(generationTime, () => controller.abort(new GenerationTimeout(generationTime)))
+  const removeTask = core.tasks.add({ close: () => controller.abort(new Closed()) })
+  const end = (): void => {
+    cancel()
+    removeTask()
+  }
+  controller.signal.addEventListener('abort', end)
+  try {
+    const product = await job.generate({ signal: controller.signal, previous: undefined, addTags() {} })
+    const now = runtime.now()
+    const entry = product?.body && { value: job.open(product.body, false), createdAt: now, staleAt: now }
+    return { outcome: 'generated', entry, hadOld: false, stored: false }
+  } finally {
+    end()
+  }
+}
+
+/** XFetch: the longer the last generation took, the sooner some caller finds the value stale. */
+export function earlinessOf({ runtime }: Core, { policy }: Job<unknown>): number {
+  return policy.earlyRefresh ? -Math.log(1 - runtime.random()) : 0
+}
+
+function hit<T>({ events }: Core, job: Job<T>, entry: Copy<T>): Result<T> {
+  events.hit.emit(job.subject)
+  return { outcome: 'fresh', entry }
+}
+
+/** Spares the source: throws the error that `errorTtl` remembers, or serves the old value if `maxGenerations` are running. */
+function insteadOfGenerating<T>(core: Core, caller: Caller<T>, recent: Failure | undefined): Result<T> | undefined {
+  const { job } = caller
+  if (recent && !caller.old() && !caller.fallback()) {
+    core.events.rememberedError.emit(merged(job.subject, { error: recent.error }))
+    caller.fail(recent)
+  }
+  const old = core.limit && !caller.scope && !core.limit.hasRoomFor(job.batch?.()) ? caller.old() : undefined
+  return old && caller.serve(old)
+}
+
+/** Serves the old value in place of a failure. The key is read again, as it may have been invalidated meanwhile. */
+async function recover<T>(core: Core, caller: Caller<T>, failure: Failure, isOwn: boolean): Promise<Result<T>> {
+  if (saysNoValue(failure.error) || core.isClosed) return caller.fail(failure)
+  caller.see(await readView(core, caller))
+  const fallback = caller.fallback()
+  if (!fallback) return caller.fail(failure)
+  if (isOwn) logFailure(core, caller, failure.error)
+  return caller.serve(fallback)
+}
+
+/** Ends as the attempt does, if that is within the time that `background` gives it. Else it serves the old value. */
+async function inBackground<T>(
+  core: Core,
+  caller: Caller<T>,
+  attempt: Promise<Ending<T>>,
+  old: Copy<T>,
+): Promise<Ending<T>> {
+  const { background } = caller.job.policy
+  if (background) {
+    let cancel: Cancel | undefined
+    const timeUp = new Promise<undefined>((resolve) => {
+      cancel = core.runtime.after(background, () => resolve(undefined))
+    })
+    const ending = await Promise.race([attempt, timeUp]).finally(cancel)
+    if (ending) return ending
+  }
+  const ended = attempt.then(
+    (ending) =>
+      typeof ending === 'object' && ending.outcome === 'failed' && logFailure(core, caller, ending.failure.error),
+    (error) => logFailure(core, caller, error),
+  )
+  caller.job.onBackground?.(ended)
+  return caller.serve(old)
+}
+
+/** For an error that no caller gets to see. */
+function logFailure<T>({ log }: Core, caller: Caller<T>, err: unknown): void {
+  log.error({ err, ...caller.job.subject }, 'dogpile: a generation failed while the old value was served')
+}
