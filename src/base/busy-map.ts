@@ -64,18 +64,3 @@ export class BusyLists<T> {
     return this.byKey.values().flat()
   }
 }
-
-/** Lets callers share work that is under way, by key. */
-export class SingleFlight<V> {
-  private readonly running = new BusyMap<string, V>()
-
-  /** The work under `key`, or else what `start` returns. `until` is given a callback that ends the sharing. */
-  share<Work extends V>(key: string, start: () => Work, until: (end: () => void, work: Work) => unknown): Work {
-    const running = this.running.get(key)
-    if (running !== undefined) return running as Work
-    const work = start()
-    this.running.set(key, work)
-    until(() => this.running.delete(key), work)
-    return work
-  }
-}

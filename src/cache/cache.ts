@@ -1,7 +1,8 @@
-import { BusyLists, SingleFlight } from '../base/busy-map'
+import { BusyLists } from '../base/busy-map'
 import { Closed } from '../base/errors'
 import type { Logger } from '../base/logger'
 import { type Runtime, systemRuntime } from '../base/runtime'
+import { SingleFlight } from '../base/single-flight'
 import { Turn } from '../base/turn'
 import type { Store } from '../store/store'
 import { createEvents, type Events, type Subject } from './events'
@@ -39,7 +40,6 @@ const MAX_INLINE = 16_384
 /** One process's side of the cache: what routes and values are built on. */
 export class Cache {
   readonly events: Events
-  readonly log: Logger
   readonly maxValueBytes: number
   readonly runtime: Runtime
   readonly isEnabled: boolean
@@ -58,7 +58,6 @@ export class Cache {
     const maxInline = copies.areKept ? MAX_INLINE : Infinity
     const onRepeated = (server: string, count: number): void => events.repeatedInvalidation.emit({ server, count })
     this.events = events
-    this.log = log
     this.maxValueBytes = maxValueBytes
     this.runtime = runtime
     this.isEnabled = enabled
@@ -76,18 +75,14 @@ export class Cache {
       copies,
       notes: new Notes(runtime),
       flights: new BusyLists(),
-      shared: { reads: new SingleFlight(), downloads: new SingleFlight(), invalidations: new SingleFlight() },
+      reads: new SingleFlight(turn),
+      invalidations: new SingleFlight(turn),
       tasks: new Tasks(),
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),
       callGenerator: (run, slotOwner) => this.callGenerator(run, slotOwner),
       waiters: 0,
       isClosed: false,
     }
-  }
-
-  /** Whether it tells which generator a call comes from, by the async context. */
-  get followsCalls(): boolean {
-    return this.scopes !== undefined
   }
 
   get<T>(job: Job<T>): Promise<Result<T>> {
@@ -133,16 +128,14 @@ export class Cache {
     return this.write(() => invalidateTags(this.core, target))
   }
 
-  /** For work that a generator leaves to another async context. `run` does it inside the generator that called `join`. */
-  gather(): { join(): void; run<Returned>(work: () => Returned): Returned } {
+  /**
+   * For work that a generator leaves to another async context: returns a function that runs it as a part of the current
+   * generator. Undefined if the cache does not follow calls.
+   */
+  bindScope(): (<Returned>(work: () => Returned) => Returned) | undefined {
     const { scopes } = this
-    let scope = scopes?.current()
-    return {
-      join() {
-        scope = scopes?.current()
-      },
-      run: (work) => (scopes ? scopes.inside(scope, work) : work()),
-    }
+    const scope = scopes?.current()
+    return scopes && ((work) => scopes.inside(scope, work))
   }
 
   /** Counts `bytes` more against `local.maxBytes` for as long as the entry is kept. */

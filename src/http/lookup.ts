@@ -140,9 +140,7 @@ export class Lookup implements Job<StoredResponse> {
   private taskFor(generation: Generation<StoredResponse>): Task {
     const { route, waitingSince } = this
     const waited = waitingSince === undefined ? 0 : performance.now() - waitingSince
-    const scope = route.cache.followsCalls ? route.cache.gather() : undefined
-    scope?.join()
-    return { route, generation, key: this.variantKey, waited, inside: scope?.run }
+    return { route, generation, key: this.variantKey, waited, inside: route.cache.bindScope() }
   }
 
   private prepareRefresh(): void {

@@ -72,6 +72,11 @@ export class Link extends Operations {
     return this.downWith !== undefined
   }
 
+  /** Whether a write's `item` is known from its answer. */
+  get tellsCas(): boolean {
+    return this.shard.tellsCas
+  }
+
   get bootId(): number | undefined {
     return this.shard.bootId
   }

@@ -24,7 +24,7 @@ export class MemoryStore implements Store, Shard {
   readonly bootId = 0
   readonly shards: readonly Shard[] = [this]
   private readonly slots: LRUCache<string, Slot>
-  /** Items that would push most others out, or not fit at all, share the room of one largest value. */
+  /** Items so large that they would evict most others are kept apart, with room for one value of `maxValueBytes`. */
   private readonly large: LRUCache<string, Slot>
   private writes = 0
 

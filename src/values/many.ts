@@ -77,7 +77,7 @@ class Batch {
   /** Names the next `load` to the cache. */
   private id: string | undefined
   /** Calls `load` as a part of its keys' generations. */
-  private generation: ReturnType<Cache['gather']> | undefined
+  private inside: ReturnType<Cache['bindScope']>
   private isDue = false
 
   constructor(
@@ -107,7 +107,7 @@ class Batch {
   generate(name: string, key: Key, context: GenerationContext): Promise<unknown> {
     return new Promise((resolve, reject) => {
       this.wanted.set(name, { key, context, resolve, reject })
-      this.generation ??= this.cache.gather()
+      this.inside ??= this.cache.bindScope()
       this.setBusy(name, false)
     })
   }
@@ -122,14 +122,15 @@ class Batch {
   }
 
   private async flush(): Promise<void> {
-    const { wanted, generation, load } = this
+    const { wanted, inside, load } = this
     this.isDue = false
-    if (this.busy.size > 0 || !generation) return
+    if (this.busy.size > 0) return
     this.wanted = new Map()
-    this.id = this.generation = undefined
+    this.id = this.inside = undefined
     try {
       const keys = this.names.filter((name) => wanted.has(name)).map((name) => (wanted.get(name) as Wanted).key)
-      const loaded: unknown = await generation.run(() => load(keys, loadContext(wanted)))
+      const call = (): unknown => load(keys, loadContext(wanted))
+      const loaded: unknown = await (inside ? inside(call) : call())
       if (!types.isMap(loaded)) throw invalid('load', 'a function that returns a Map', loaded)
       // By canonical key: a database may give back 7 for '7', and an array is never the same object.
       const found = new Map(Array.from(loaded, ([key, value]) => [canonicalKey(key), value]))

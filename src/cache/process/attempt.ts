@@ -157,7 +157,8 @@ export class Attempt<T> {
     const saved = await this.track(save(core, run, lease, prepared))
     core.notes.noteResult(run.location, prepared.kind, saved.status === 'committed')
     // Release before waking the waiters, or one of them could find the lock still held.
-    await this.lock?.release('free')
+    const releasing = this.lock?.release('free')
+    if (releasing) await releasing
     const outcome = { copy: saved.copy, startedAt: run.startedAt, validAt: validAtOf(run, saved) }
     // The result also ends the flights that took over from this one, and those that wait for a late result.
     for (const other of core.flights.of(run.location.key)) {

@@ -15,12 +15,12 @@ const MAX_WAITERS = 100_000
 /**
  * How often a caller starts over for each reason, so that none holds it up for ever.
  *
- * | Reason     | What happened                                          | At the limit, the caller        |
- * | ---------- | ------------------------------------------------------ | ------------------------------- |
- * | `replaced` | The head that it read was invalidated or replaced      | generates without the lock      |
- * | `empty`    | A read found no head (in a row)                        | generates without the lock      |
- * | `aborted`  | The generation ended because its own caller left       | fails with that error           |
- * | `overdue`  | The generation ran out of time (in a row, by any caller) | leaves takeovers to later callers |
+ * | Reason     | What happened                                     | At the limit, the caller          |
+ * | ---------- | ------------------------------------------------- | --------------------------------- |
+ * | `replaced` | The head that it read was invalidated or replaced | generates without the lock        |
+ * | `empty`    | Reads in a row found no head                      | generates without the lock        |
+ * | `aborted`  | The generation ended because its own caller left  | fails with that error             |
+ * | `overdue`  | Generations in a row ran out of time              | leaves takeovers to later callers |
  *
  * An invalidation can cost two empty reads, as processes race to create its tag again. The last row is what stops
  * generators that ask for each other's keys: each takeover would start the cycle anew.

@@ -1,6 +1,7 @@
-import { type BusyLists, BusyMap, type SingleFlight } from '../../base/busy-map'
+import { type BusyLists, BusyMap } from '../../base/busy-map'
 import type { Logger } from '../../base/logger'
 import type { Runtime } from '../../base/runtime'
+import type { SingleFlight } from '../../base/single-flight'
 import type { Turn } from '../../base/turn'
 import type { Events, Subject } from '../events'
 import type { Product } from '../job'
@@ -25,8 +26,8 @@ export interface Core {
   readonly notes: Notes
   /** By key, oldest first. A key has several if it was invalidated while one was under way. */
   readonly flights: BusyLists<Flight>
-  /** The reads, downloads of chunks and invalidations that callers share. */
-  readonly shared: Record<'reads' | 'downloads' | 'invalidations', SingleFlight<Promise<unknown>>>
+  readonly reads: SingleFlight<Promise<unknown>>
+  readonly invalidations: SingleFlight<Promise<void>>
   readonly tasks: Tasks
   /** Undefined without `maxGenerations`. */
   readonly limit: Limit | undefined

@@ -70,7 +70,8 @@ export class Notes {
   /** Whether the key's last result was for its own caller alone. Each caller then generates, and none waits. */
   wasWithheld(location: Location, head: Head | undefined): boolean {
     if (head?.kind === 'withheld' || head?.kind === 'stored') return head.kind === 'withheld'
-    return this.runtime.now() - (this.find(location)?.withheldTime ?? -Infinity) < WITHHELD_FOR
+    const time = this.find(location)?.withheldTime
+    return time !== undefined && this.runtime.now() - time < WITHHELD_FOR
   }
 
   /** The store does not say when a head was softly invalidated, so the stale windows run from when we first saw that. */

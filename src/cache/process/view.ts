@@ -34,7 +34,7 @@ export function readView<T>(core: Core, reader: Reader<T>): Promise<View<T>> {
     // The job's own `tags` may throw. That happens here, so that no other caller shares the error.
     return fetch(core, reader.job, location, known, known?.tags ?? reader.tagsAt(location).set)
   }
-  return core.shared.reads.share(reader.key, start, (end) => core.turn.atEnd(end))
+  return core.reads.shareThisTurn(reader.key, start)
 }
 
 /** The key's local copy, unless this process knows that it was invalidated. It is all there is without the store. */
@@ -101,7 +101,7 @@ function download<T>(core: Core, job: Job<T>, found: Found, tags: TagSet): Promi
   if (!head) return undefined
   const start = (): Promise<Copy<T> | undefined> =>
     readChunks(snapshot.location.server, head).then((body) => body && open(core, job, found, tags, body))
-  return core.shared.downloads.share(head.id, start, (end, downloading) => downloading.then(end, end))
+  return core.reads.share(head.id, start, (downloading) => downloading)
 }
 
 /** Makes a copy of a body, and keeps it unless a later read or write has left one. Undefined if the job can't open it. */

@@ -111,5 +111,5 @@ function send(
   const start = (): Promise<void> => invalidate(servers, invalidation, { home, isNested, writesJournal, onMissed })
   if (!isNested) return start()
   // Equal calls in one turn would go out in the same round trips. One does for all, which keeps its pending notes short.
-  return core.shared.invalidations.share(JSON.stringify(invalidation), start, (end) => core.turn.atEnd(end))
+  return core.invalidations.shareThisTurn(JSON.stringify(invalidation), start)
 }

@@ -43,6 +43,7 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
 
   let expected = found.head
   let { tagIds } = terms
+  let placing: Operation | undefined
   if (expected) {
     // Keep the head through the generation. If it expired, the result could not be stored and another would start.
     writes.push(link.touch(name, expiryFor(Math.max(LEAST_PROLONGED, emptyLife, expected.times?.life ?? 0))))
@@ -51,13 +52,14 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
     // Processes that find no head each invent an id, and so each win a lock. This write decides between them. It has
     // the caller's tags, so that invalidating one lets later callers start a generation of their own.
     const { head, bytes } = encodeHead(name, placeholder(terms.headId, proposed))
-    writes.push(link.writeOver(name, found.snapshot.item, bytes, expiryFor(emptyLife)))
+    placing = link.writeOver(name, found.snapshot.item, bytes, expiryFor(emptyLife))
+    writes.push(placing)
     expected = head
   }
   await link.barrier(writes)
 
   // Read again behind the lock, since its last holder may have stored a value after our first read.
-  let snapshot = new Snapshot(location, tagIds)
+  let snapshot = new Snapshot(location, tagIds, link.tellsCas ? placing : undefined)
   const lineNumber = journal.readNumber()
   await snapshot.answered
   checkAll(writes)

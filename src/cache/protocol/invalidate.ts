@@ -27,17 +27,17 @@ export async function invalidate(servers: Servers, whole: Invalidation, options:
   let cause: unknown
   let reached = tagIds.length > 0 ? servers.all() : home ? [home] : []
 
-  const apply = (atHome: Invalidation, writesJournal: boolean): Promise<unknown> =>
-    Promise.all(
-      reached.map((server) =>
-        server.invalidator.apply(server === home ? atHome : tagsOnly, writesJournal).catch((error: StoreError) => {
-          options.onMissed(server, error)
-          reached = reached.filter((other) => other !== server)
-          missed.push(server.name)
-          cause ??= error.cause
-        }),
-      ),
+  function apply(atHome: Invalidation, writesJournal: boolean): Promise<unknown> {
+    const applying = reached.map((server) =>
+      server.invalidator.apply(server === home ? atHome : tagsOnly, writesJournal).catch((error: StoreError) => {
+        options.onMissed(server, error)
+        reached = reached.filter((other) => other !== server)
+        missed.push(server.name)
+        cause ??= error.cause
+      }),
     )
+    return applying.length === 1 ? (applying[0] as Promise<void>) : Promise.all(applying)
+  }
 
   if (!isNested) await apply(whole, options.writesJournal)
   for (let tries = 0; isNested && tries < TRIES; tries++) {

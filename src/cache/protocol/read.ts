@@ -1,5 +1,5 @@
 import { type Tick, tick } from '../../base/tick'
-import type { Item, Read } from '../../store/operation'
+import type { Item, Operation } from '../../store/operation'
 import { decodeHead, hasTtl, holdsHead, type StoredHead } from '../format/head'
 import type { Location, Server } from './servers'
 import type { TagReads, Validity } from './tags'
@@ -10,17 +10,19 @@ export class Snapshot {
   readonly askedAt: Tick
   readonly bootId: number | undefined
   readonly tags: TagReads
-  private readonly headRead: Read
+  private readonly headRead: Operation
 
+  /** If a `write` of the head is given, its answer takes the place of that read. */
   constructor(
     readonly location: Location,
     tagIds: readonly string[],
+    write?: Operation,
   ) {
     const { link, tags, changes } = location.server
     void changes.check()
     this.askedAt = tick()
     this.bootId = link.bootId
-    this.headRead = link.get(location.name)
+    this.headRead = write ?? link.get(location.name)
     this.tags = tags.read(tagIds)
   }
 
@@ -30,7 +32,7 @@ export class Snapshot {
 
   /** Throws if the read failed. */
   get item(): Item | undefined {
-    return this.headRead.result
+    return this.headRead.item
   }
 
   /** Undefined if the item is missing or junk. Its tags are not checked. If it is `known`, it is not parsed again. */

@@ -1,4 +1,4 @@
-import { SingleFlight } from '../../base/busy-map'
+import { SingleFlight } from '../../base/single-flight'
 import type { Link } from '../../store/link'
 import { type Item, type Operation, type Read, StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
@@ -22,6 +22,7 @@ export function worseOf(one: Validity, other: Validity): Validity {
 
 const SHORTEST_LIFE = 3_600_000
 const TRIES = 3
+const NONE_CREATED = new Map<string, never>()
 
 /** The tags of an entry. It never changes, so entries share one where they can. */
 export class TagSet {
@@ -87,14 +88,16 @@ export interface NewTag {
 
 /** The counters of tags on one server. Each is kept a while longer than the entries that record it. */
 export class Tags {
-  private readonly creating = new SingleFlight<NewTag>()
+  private readonly creating: SingleFlight<NewTag>
   private readonly renewed = new WeakMap<Item, number>()
   private last: TagReads | undefined
 
   constructor(
     private readonly link: Link,
     private readonly context: Context,
-  ) {}
+  ) {
+    this.creating = new SingleFlight(context.turn)
+  }
 
   read(tagIds: readonly string[]): TagReads {
     const { last, link } = this
@@ -115,7 +118,7 @@ export class Tags {
       return { version, write: this.write(tagId, seen, version, secondsFor(tagId, life)) }
     }
     // Share only with callers who saw the same. A `set` that saw a counter must fail if that has since been deleted.
-    return this.creating.share(seen ? `${tagId} ${seen.cas}` : tagId, write, (end, tag) => tag.write.answered.then(end))
+    return this.creating.share(seen ? `${tagId} ${seen.cas}` : tagId, write, (tag) => tag.write.answered)
   }
 
   /** The versions in `reads`, with those of new counters for the tags that had none. */
@@ -123,10 +126,10 @@ export class Tags {
     tagIds: readonly string[],
     reads: TagReads,
     life: number,
-  ): { versions: TagVersions; created: Map<string, Operation<boolean>> } {
-    const created = new Map<string, Operation<boolean>>()
+  ): { versions: TagVersions; created: ReadonlyMap<string, Operation<boolean>> } {
     const found = reads.ids === tagIds && reads.versions()
-    if (found) return { versions: found, created }
+    if (found) return { versions: found, created: NONE_CREATED }
+    const created = new Map<string, Operation<boolean>>()
     const versions = tagIds.flatMap((tagId, index): TagVersions => {
       const read = reads.of(tagId, index)
       if (!read) return []

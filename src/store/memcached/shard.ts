@@ -8,7 +8,7 @@ import { type Misconfiguration, NoCas } from './misconfiguration'
 import { type Answers, OperationCommand } from './operation-command'
 import type { Survey } from './survey'
 
-/** After so long without an answer, silence may mean no more than that a NAT has forgotten the connection. */
+/** A connection that has been idle for so long may have been dropped by a NAT, so its first failure proves little. */
 const IDLE = 1000
 /** How twemproxy and mcrouter say that they have waited in vain for a backend. */
 const PROXY_TIMEOUT = /SERVER_ERROR.*time(d )?out/i
@@ -54,7 +54,7 @@ export class MemcachedShard implements Shard {
       const answers: Answers = {
         succeed: (operation, result, storedCas) => {
           const { verb } = operation
-          // Nothing could be locked or fenced. And the binary protocol takes a cas of 0 for a write without condition.
+          // A server without CAS can't be used: no write to it could be made conditional.
           if (verb === 'get' && (result as Item | undefined)?.cas === 0n) this.fail(operation, new NoCas(this.name))
           else {
             operation.succeed(verb === 'cas' ? result === 'stored' : result, storedCas)
@@ -92,7 +92,7 @@ export class MemcachedShard implements Shard {
   }
 
   private fail(operation: Operation, error: MemcachedError): void {
-    // An operation that ran out of time, perhaps while it waited for a connection, does not know why.
+    // A time-out names no cause, so look at why the last connection was lost.
     const cause = error.code === 'TIMEOUT' ? (this.server.lastLoss ?? error) : error
     this.misconfiguration.checkServer(cause, this.heardAt !== undefined)
     operation.fail(new StoreError(reasonFor(error), error))
@@ -100,8 +100,9 @@ export class MemcachedShard implements Shard {
 }
 
 /**
- * A second chance doubles the wait for a frozen server. The writes of an invalidation are always worth that, and do no
- * harm if applied twice. An `add` or `cas` could lose to its own first try, and a holder would wait for its own lock.
+ * Whether to try once more on a new connection, which doubles the wait for a frozen server. The writes of an invalidation
+ * are always worth that, and do no harm if applied twice. An `add` or `cas` is never repeated: it could lose to its own
+ * first try, and a holder would then wait for its own lock.
  */
 function deservesSecondChance(verb: Verb, wasIdle: boolean): boolean {
   if (verb === 'delete' || verb === 'append' || verb === 'increment') return true
@@ -111,7 +112,7 @@ function deservesSecondChance(verb: Verb, wasIdle: boolean): boolean {
 function reasonFor(error: MemcachedError): StoreError['reason'] {
   const { code } = error
   if (code === 'TOO_LARGE') return 'tooLarge'
-  // Replies come in order, so while a proxy waits for one backend, it holds up the keys of all.
+  // A proxy's time-out is an outage: replies come in order, so one frozen backend holds up the keys of all.
   if (code === 'SERVER') return error instanceof NoCas || PROXY_TIMEOUT.test(error.message) ? 'down' : 'refused'
   return code === 'NOT_NUMERIC' || code === 'BACKLOG' ? 'refused' : 'down'
 }
