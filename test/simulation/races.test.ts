@@ -334,3 +334,41 @@ test.each([false, true])(
     expect(later.value).toBe('new')
   },
 )
+
+test('nested: tidying the notes of a hot tag keeps an open one, and lets that of a dead process lapse', async () => {
+  const { clock, nodes, sleep } = stage({ nested: true })
+  const [dying, busy] = nodes.map(({ cache }) => cache.core.servers.all()[0].pending)
+  const seen = []
+  clock.after(0, async () => {
+    for (let count = 0; clock.now < 15_000; count++) {
+      // Late enough to be in the newer half as the notes are first tidied.
+      if (count === 20) await dying.begin(['t'], false)
+      await (await busy.begin(['t'], false))()
+      if (count === 40) seen.push(await busy.validityOf(['t']))
+      await sleep(50)
+    }
+    seen.push(await busy.validityOf(['t']))
+  })
+  await clock.run()
+  for (const { cache } of nodes) cache.scopes.close()
+  expect(seen).toEqual(['invalid', 'valid'])
+})
+
+test('promise 3, invalidation wins: a lost line of the journal counts against each generation that overlaps it, and no other', async () => {
+  const { clock, nodes, sleep, intercept } = stage()
+  const [{ values }, { cache }] = nodes
+  intercept('append', (send, key) => (key.includes(':j:') && clock.now < 200 ? Promise.resolve() : send()))
+  const get = (key, took) => values.get(key, {}, ({ addTags }) => sleep(took).then(() => addTags('row')))
+  clock.after(0, () => get('first', 400))
+  clock.after(0, () => get('second', 800))
+  clock.after(100, () => cache.invalidate({ tags: ['row'] }))
+  clock.after(200, () => get('later', 500))
+  clock.after(300, () => cache.invalidate({ tags: ['other'] }))
+  let stored
+  clock.after(
+    2000,
+    async () => (stored = await Promise.all(['first', 'second', 'later'].map((key) => values.peek(key)))),
+  )
+  await clock.run()
+  expect(stored.map(Boolean)).toEqual([false, false, true])
+})
