@@ -94,6 +94,9 @@ export class Operation<T = unknown> implements PromiseLike<T> {
   }
 }
 
+/** A `touch` that is only to spare an item from eviction. A store that can do so by reading leaves the expiry alone. */
+export class MarkUsed extends Operation {}
+
 export type Read = Operation<Item | undefined>
 
 /** The operations that a shard knows. Any item may be evicted at any time. */
@@ -123,6 +126,10 @@ export class Operations {
 
   touch(key: string, seconds: number): Operation<boolean> {
     return this.send(new Operation('touch', key, NO_BYTES, seconds))
+  }
+
+  markUsed(key: string, seconds: number): void {
+    this.send(new MarkUsed('touch', key, NO_BYTES, seconds))
   }
 
   /** Adds one. A missing counter starts at `initial`, if there is one. An item that is no counter is deleted first. */

@@ -118,7 +118,7 @@ describe('our own backlog is no outage', () => {
     await times(count, (key) => app.smartCache.delete(key))
 
     expect(Math.max(...trips().map(({ length }) => length))).toBeLessThanOrEqual(10_000)
-    expect(trips().flat().length).toBeLessThan(2 * count + 10)
+    expect(trips().flat().length).toBeLessThan(3 * count + 10)
     expect([app.logs, app.smartCache.stats().storeErrors]).toEqual([[], 0])
     expect(await other.smartGetMany([0, count - 1], loadAll)).toEqual(['v', 'v'])
     expect(await other.smartGet('kept', unreachable)).toBe('old')

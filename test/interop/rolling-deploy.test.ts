@@ -10,13 +10,16 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import { startCluster } from '../../scripts/redis/cluster.mjs'
 import { startRedis } from '../../scripts/redis/server.mjs'
 import { root } from '../../scripts/root.mjs'
+import { Names } from '../../src/cache/format/names'
 import current from '../../src/plugin'
 import { times } from '../fleet/support/apps'
 import { PATIENT } from '../fleet/support/deadlines'
 import { sourceOf } from '../fleet/support/source'
 import { routesFor, WAYS } from '../fleet/support/ways'
+import { livesOfKeys } from '../support/dump'
 import { startMemcached } from '../support/memcached'
 import { stopClock, unreachable, waiting } from '../support/stores'
+import { until } from '../support/until'
 import { redisFor } from './redis/support/servers'
 
 const LAST_RELEASE = 'a400186'
@@ -60,6 +63,14 @@ const STORES = {
   'a Redis Cluster': async () => ({ redis: await redisFor({ topology: 'cluster', port: cluster.masters[0].port }) }),
 }
 
+async function storedKeys() {
+  const lists = await Promise.all([
+    ...memcacheds.map(async (server) => [...(await livesOfKeys(server)).keys()]),
+    ...[redis, ...cluster.masters].map(async (server) => (await server.command('keys', '*')).split('\n')),
+  ])
+  return lists.flat()
+}
+
 const POLICY = { ttl: '1h', tags: ['prices'] }
 const BY_KEY_OR_TAG = WAYS.filter(({ name }) => name === 'delete' || name === 'a tag')
 
@@ -92,7 +103,7 @@ describe.each(Object.entries(STORES))('beside the last release, on %s', (_, stor
       routesFor(source)(app)
       return app
     }
-    return { source, old: await start(released), new: await start(current) }
+    return { source, namespace, old: await start(released), new: await start(current) }
   }
 
   describe.each([
@@ -184,4 +195,18 @@ describe.each(Object.entries(STORES))('beside the last release, on %s', (_, stor
       expect(await askAll('new')).toEqual(versions.map((each) => (each === version ? 'set' : 'new')))
     })
   })
+
+  test.each(CASES.filter(({ name }) => !name.includes('nested')))(
+    "the old one's $name leaves no bodies to pile up",
+    async (way) => {
+      const { source, namespace, old, new: next } = await deploy()
+      for (let round = 0; round < 10; round++) {
+        source.value = String(round).repeat(100_000)
+        await way.invalidate(old.smartCache)
+        expect(await way.read(next, source)).toBe(source.value)
+      }
+      const chunk = new Names(namespace).chunk('', 0).split('::')[0]
+      await until(async () => (await storedKeys()).filter((key) => key.startsWith(chunk)).length === 1)
+    },
+  )
 })

@@ -1,5 +1,6 @@
 import { clocks } from './checks/clocks'
 import { failure } from './checks/failure'
+import { garbage } from './checks/garbage'
 import { invalidation } from './checks/invalidation'
 import { lock } from './checks/lock'
 import { nesting } from './checks/nesting'
@@ -21,6 +22,7 @@ const CHECKS = {
   ...source,
   ...nesting,
   ...writes,
+  ...garbage,
 }
 
 export const RULES = Object.keys(CHECKS)

@@ -7,7 +7,7 @@ const show = (value: unknown) =>
 /** What broke `rule` in the history of `seed`, how to replay it, and all that happened in order. */
 export async function report(seed: number, rule: string) {
   const { history, verdicts } = await examine(seed)
-  const { scenario, skews, serverOf, ...lists } = history
+  const { scenario, skews, serverOf, leftovers, ...lists } = history
   const events = Object.entries(lists).flatMap(([list, entries]) =>
     entries.map(({ call, ...entry }) => ({ list, entry })),
   )
@@ -19,5 +19,6 @@ export async function report(seed: number, rule: string) {
     ...events
       .sort((one, other) => one.entry.start - other.entry.start)
       .map(({ list, entry }) => `${list.padEnd(14)}${show(entry)}`),
+    ...leftovers.map((item) => `${'left'.padEnd(14)}${show(item)}`),
   ].join('\n')
 }

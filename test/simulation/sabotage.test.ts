@@ -97,6 +97,13 @@ function announceNothing() {
   })
 }
 
+function forgetBodies() {
+  const { append } = Link.prototype
+  vi.spyOn(Link.prototype, 'append').mockImplementation(function (key, value) {
+    return append.call(this, key, key.includes(':b:') ? Buffer.from(' ') : value)
+  })
+}
+
 const remove = (part, method, result) => () => vi.spyOn(part.prototype, method).mockReturnValue(result)
 
 /** What is taken out of the cache, the rule that must then break, how it is done, and what a history needs to show it. */
@@ -120,6 +127,7 @@ const SABOTAGE = [
   ["the inner entries' tags", 'made from a softly invalidated value', ignoreInnerTags, 'nests'],
   ["the inner entries' ttl", 'no outer entry is fresh past', ignoreInnerTtl, 'nests'],
   ['the start of a shared generation', 'generated after the call', shareWithRefresh, 'refresh'],
+  ['the list of bodies', 'no chunk outlasts its head', forgetBodies, 'invalidate'],
   ['the write of a set', 'later calls get its value', setByDeleting, 'set'],
 ] as const
 

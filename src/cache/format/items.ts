@@ -1,4 +1,4 @@
-/* The text of the small items: counters, locks, the journal's pages and the notes of pending invalidations. */
+/* The text of the small items: counters, locks, lists of bodies, the journal's pages and pending invalidations. */
 
 export const COUNTER_DIGITS = 19
 
@@ -34,6 +34,33 @@ export function decodeLock(bytes: Buffer): { state: LockState; owner: string | u
   const [, state = 'free', owner] =
     /^(held|cooling|free|overdue) ([\w-]{16})$/.exec(bytes.toString('latin1', 0, 32)) ?? []
   return { state: state as LockState, owner }
+}
+
+/** A body in chunks, as its key's list has it. */
+export interface ListedBody {
+  /** The id of the head that it was written for, and of the one that that head was to replace. */
+  readonly id: string
+  readonly replaces: string
+  /** How many chunks it has, and their expiry. */
+  readonly count: number
+  readonly seconds: number
+}
+
+export function encodeBodies(bodies: readonly ListedBody[]): Buffer {
+  return Buffer.from(` ${bodies.map((body) => `${body.id}:${body.replaces}:${body.count}:${body.seconds};`).join('')}`)
+}
+
+/** Junk is left out. */
+export function decodeBodies(text = ''): ListedBody[] {
+  return Array.from(
+    text.matchAll(/([\w-]{16}):([\w-]{16}):(\d{1,6}):(\d{1,9});/g),
+    ([, id, replaces, count, seconds]) => ({
+      id: id as string,
+      replaces: replaces as string,
+      count: Number(count),
+      seconds: Number(seconds),
+    }),
+  )
 }
 
 export interface JournalLine {

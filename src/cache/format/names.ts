@@ -62,6 +62,15 @@ export class Names {
     return `${this.prefix}c:${headId}:${index}`
   }
 
+  chunks(headId: string, count: number): string[] {
+    return Array.from({ length: count }, (_, index) => this.chunk(headId, index))
+  }
+
+  /** The list of the bodies in chunks that were written for the key whose head has this `name`. */
+  bodies(name: string): string {
+    return `${this.prefix}b:${name.slice(-32)}`
+  }
+
   marker(headId: string): string {
     return `${this.prefix}f:${headId}`
   }

@@ -3,7 +3,8 @@ import { slices } from '../../base/slices'
 import { StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import type { Chunks, Head } from '../format/head'
-import type { Server } from './servers'
+import { discardBody, listBody } from './garbage'
+import type { Location, Server } from './servers'
 
 /* A large body is stored in items of its own. They are named after their head, so those of two generations never mix. */
 
@@ -12,28 +13,39 @@ const WINDOW = 4
 
 export class NoRoomForChunks extends StoreError {}
 
-export async function writeChunks(server: Server, headId: string, body: Buffer, life: number): Promise<Chunks> {
-  const { link } = server
+/** Writes the body of the head `id`, which is to take the place of `replaces`. If that fails, it leaves no chunk. */
+export async function writeChunks(
+  location: Location,
+  { id, replaces }: { id: string; replaces: string },
+  body: Buffer,
+  life: number,
+): Promise<Chunks> {
+  const { link, context } = location.server
   const seconds = expiryFor(life)
   const size = Math.min(link.itemLimit, body.length)
-  const keys = keysOf(server, headId, Math.ceil(body.length / size))
-  for (const some of slices([...keys.entries()], WINDOW)) {
-    await Promise.all(
-      some.map(([index, key]) => link.set(key, body.subarray(index * size, (index + 1) * size), seconds)),
-    )
+  const count = Math.ceil(body.length / size)
+  const keys = context.names.chunks(id, count)
+  try {
+    await listBody(link, context.names, location.name, { id, replaces, count, seconds })
+    for (const some of slices([...keys.entries()], WINDOW)) {
+      const writes = some.map(([index, key]) => link.set(key, body.subarray(index * size, (index + 1) * size), seconds))
+      await Promise.all(writes)
+    }
+    // Check that all are still there. memcached evicts by size class, so each chunk may have pushed out the one before.
+    if (count > 1 && (await Promise.all(keys.map((key) => link.touch(key, seconds)))).includes(false)) {
+      throw new NoRoomForChunks('refused', new Error('The chunks of a value evicted each other'))
+    }
+  } catch (error) {
+    discardBody(link, context.names, location.name, id, count)
+    throw error
   }
-  // Check that all are still there. memcached evicts by size class, so each chunk may have pushed out the one before.
-  if (keys.length > 1 && (await Promise.all(keys.map((key) => link.touch(key, seconds)))).includes(false)) {
-    for (const key of keys) link.delete(key)
-    throw new NoRoomForChunks('refused', new Error('The chunks of a value evicted each other'))
-  }
-  return { count: keys.length, bytes: body.length, crc: crc32(body) }
+  return { count, bytes: body.length, crc: crc32(body) }
 }
 
 /** Undefined if a chunk is missing or damaged. */
 export async function readChunks(server: Server, { id, chunks }: Head): Promise<Buffer | undefined> {
   const parts: Buffer[] = []
-  for (const some of slices(keysOf(server, id, chunks?.count), WINDOW)) {
+  for (const some of slices(server.context.names.chunks(id, chunks?.count ?? 0), WINDOW)) {
     for (const item of await Promise.all(some.map((key) => server.link.get(key)))) {
       if (!item) return undefined
       parts.push(item.value)
@@ -44,15 +56,12 @@ export async function readChunks(server: Server, { id, chunks }: Head): Promise<
 }
 
 /** Shows the server that they are in use. Hits on a local copy read no chunk, so it would evict the hottest first. */
-export function touchChunks(server: Server, { id, chunks, times }: Head): void {
-  if (chunks && times) for (const key of keysOf(server, id, chunks.count)) server.link.touch(key, expiryFor(times.life))
+export function touchChunks({ link, context }: Server, { id, chunks, times }: Head): void {
+  if (chunks && times)
+    for (const key of context.names.chunks(id, chunks.count)) link.markUsed(key, expiryFor(times.life))
 }
 
-/** Frees their room now, before the server evicts something that is in use. */
-export function deleteChunks(server: Server, { id, chunks }: Head): void {
-  if (chunks) for (const key of keysOf(server, id, chunks.count)) server.link.delete(key)
-}
-
-function keysOf({ context }: Server, headId: string, count = 0): string[] {
-  return Array.from({ length: count }, (_, index) => context.names.chunk(headId, index))
+/** For a head that has been replaced, or can no longer be stored. */
+export function deleteChunks({ server, name }: Location, { id, chunks }: Head): void {
+  if (chunks) discardBody(server.link, server.context.names, name, id, chunks.count)
 }

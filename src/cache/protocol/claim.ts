@@ -1,6 +1,7 @@
 import { checkAll, type Operation } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import { encodeHead, placeholder } from '../format/head'
+import { deleteChunks } from './chunks'
 import { Lease } from './lease'
 import type { Busy, Lock } from './lock'
 import { type Found, Snapshot } from './read'
@@ -43,7 +44,7 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
 
   let expected = found.head
   let { tagIds } = terms
-  let placing: Operation | undefined
+  let placing: Operation<boolean> | undefined
   if (expected) {
     // Keep the head through the generation. If it expired, the result could not be stored and another would start.
     writes.push(link.touch(name, expiryFor(Math.max(LEAST_PROLONGED, emptyLife, expected.times?.life ?? 0))))
@@ -63,6 +64,8 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
   const lineNumber = journal.readNumber()
   await snapshot.answered
   checkAll(writes)
+  const invalidated = found.invalidHeadId && placing?.result && found.snapshot.head(undefined)
+  if (invalidated) deleteChunks(location, invalidated)
   if (lock && !locking?.result && snapshot.stillHolds(expected)) {
     const busy = await lock.takeOver(terms.respectsCooling)
     if (busy) return busy

@@ -6,6 +6,7 @@ import { bodyIn, decodeHead, encodeHead } from '../format/head'
 import { EVERYTHING, versionsTagOf } from '../format/names'
 import type { ChangeLog } from './change-log'
 import type { Context } from './context'
+import { collectGarbage } from './garbage'
 import type { Journal } from './journal'
 
 export interface Invalidation {
@@ -84,6 +85,8 @@ export class Invalidator {
     const changes = this.keysToChange(invalidation).map((key) =>
       soft ? evenIfDown.increment(key) : evenIfDown.delete(key),
     )
+    const { names } = this.context
+    const lists = soft || invalidation.spares === 'head' ? [] : heads.map((name) => evenIfDown.get(names.bodies(name)))
     await link.barrier(changes)
 
     // 3. Append to the change log. This must be last: a process that reads the record checks its copy only once.
@@ -91,6 +94,11 @@ export class Invalidator {
 
     if (writingLine) await writingLine
     checkAll(taking ? [taking, ...changes] : changes)
+
+    // 4. Delete the chunks of the deleted heads. Most keys have none. This is awaited, since a worker may close next.
+    if (lists.some((list) => !list.error && list.result)) {
+      await Promise.all(lists.map((list, index) => collectGarbage(evenIfDown, names, heads[index] as string, list)))
+    }
     return refusal
   }
 
@@ -120,6 +128,8 @@ export class Invalidator {
       if (outcome !== false) break
     }
     await evenIfDown.delete(name)
+    const { names } = this.context
+    await collectGarbage(evenIfDown, names, name, evenIfDown.get(names.bodies(name)))
   }
 
   private applyLocally(invalidation: Invalidation): void {

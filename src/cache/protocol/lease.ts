@@ -1,5 +1,5 @@
 import { type Tick, tick } from '../../base/tick'
-import { type Item, type Read, StoreError } from '../../store/operation'
+import { type Item, type Operation, type Read, StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import {
   decodeHead,
@@ -11,6 +11,7 @@ import {
   type Times,
 } from '../format/head'
 import { deleteChunks, writeChunks } from './chunks'
+import { collectGarbage } from './garbage'
 import type { Lock } from './lock'
 import { Snapshot } from './read'
 import type { Location, Server } from './servers'
@@ -72,6 +73,7 @@ export class Lease {
   /** The key, or a tag that the generator added, has been softly invalidated since the claim. */
   private isStale = false
   private isReplaced = false
+  private lastWrite: Operation<boolean> | undefined
   private resetVersions: TagVersions | undefined
 
   constructor(private readonly claimed: Claimed) {
@@ -87,7 +89,7 @@ export class Lease {
 
   /** The third round trip of a miss. Undefined if an invalidation or another result came first. Rejects if the store fails. */
   async commit(entry: NewEntry): Promise<Committed | undefined> {
-    const { server, head: old } = this
+    const { server, location, head: old } = this
     const { link, context } = server
     const { kind, body } = entry
     const validAt = tick()
@@ -110,12 +112,15 @@ export class Lease {
       try {
         // The marker and the chunks go first, so that whoever reads the head finds them.
         if (ttl !== undefined && !serverTime) await link.set(context.names.marker(id), MARKER, expiryFor(ttl))
-        const chunks = chunked && (await writeChunks(server, id, chunked, life))
+        const earlierBodies = chunked && link.get(context.names.bodies(location.name))
+        const chunks = chunked && (await writeChunks(location, { id, replaces: old.id }, chunked, life))
         if (chunked) itemSize = 0
         const head: Head = { id, kind, soft: false, tags, times, chunks, freshUntil }
-        const committed = await this.replace(head, chunked ? undefined : body, entry, life, validAt)
-        deleteChunks(server, this.isReplaced ? old : head)
-        return committed
+        try {
+          return await this.replace(head, chunked ? undefined : body, entry, life, validAt)
+        } finally {
+          this.deleteLoser(head, earlierBodies)
+        }
       } catch (error) {
         // The server's item limit is lower than we thought. Try again with smaller items, if they can be smaller.
         if (!(error instanceof StoreError) || error.reason !== 'tooLarge' || itemSize < 2 * LEAST_ITEM_LIMIT)
@@ -151,6 +156,7 @@ export class Lease {
       if (entry.resetsTag && tries === 0) wanted = this.withResetTag(wanted, entry.resetsTag, life)
       const { head, bytes } = encodeHead(name, this.isStale ? { ...wanted, soft: true } : wanted, body)
       const cas = link.writeOver(name, this.item, bytes, expiryFor(life))
+      this.lastWrite = cas
       await link.barrier([cas])
       // The tags tell whether callers who arrived during the generation may have its result.
       const reads = tags.read(entry.tagIds)
@@ -166,6 +172,16 @@ export class Lease {
       return committedAs(head, validity, validAt)
     }
     return undefined
+  }
+
+  /** Deletes the chunks of the old head or of `wanted`, whichever is out. A write that got no answer leaves that open. */
+  private deleteLoser(wanted: Head, earlierBodies: Read | undefined): void {
+    const { location, server, lastWrite } = this
+    if (lastWrite?.error?.reason === 'down') return
+    const loser = lastWrite && !lastWrite.error && lastWrite.result ? this.head : wanted
+    if (loser.chunks) deleteChunks(location, loser)
+    // Others may have left bodies too: a writer who died, or the last release when it deleted a head.
+    else if (earlierBodies) void collectGarbage(server.link, server.context.names, location.name, earlierBodies)
   }
 
   /** The versions that the claim saw. Undefined if the entry has come to depend on more. */

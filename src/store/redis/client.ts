@@ -8,7 +8,7 @@ export type RedisClient = { evalsha(...args: never[]): unknown } | { evalSha(...
 
 type Argument = string | Buffer
 type Evaluate = (script: string, keys: string[], args: Argument[]) => Promise<unknown>
-export type Command = [name: 'MGET', keys: string[]] | [name: 'INFO', section: string] | [name: 'TIME']
+export type Command = [name: 'MGET', keys: string[]] | [name: 'INFO' | 'STRLEN', argument: string] | [name: 'TIME']
 export type Pipeline = (commands: readonly Command[]) => Promise<unknown>[]
 
 /** What the store needs of any client. The client adds its `keyPrefix`, finds the master, and gives strings as Buffers. */
@@ -91,7 +91,7 @@ function ofIoredis(client: Ioredis): Driver {
     const send = command(name)
     return (source, keys, args) => send(source, keys.length, keys, args)
   }
-  const plain = { MGET: command('mget'), INFO: command('info'), TIME: command('time') }
+  const plain = { MGET: command('mget'), STRLEN: command('strlen'), INFO: command('info'), TIME: command('time') }
   const pipeline: Pipeline = (commands) => {
     // ioredis writes each command by itself. In one packet they cost the server a single read and write.
     const { stream } = client

@@ -12,18 +12,16 @@ export interface ReadReply {
 }
 
 /** A way to read that writes nothing, and so is cheap and goes on while writes are paused. */
-export type Reader = (request: ReadRequest, onProgress: () => void) => Promise<ReadReply>
-
-interface ReadRequest {
-  /** The first key of every script of the shard. */
-  readonly routingKey: string
-  readonly keys: string[]
-  readonly wantsTime: boolean
+export interface Reader {
+  read(keys: string[], wantsTime: boolean, onProgress: () => void): Promise<ReadReply>
+  /** Asks for the length of each, which counts as a use when Redis chooses what to evict. */
+  markUsed(keys: string[]): Promise<unknown>
 }
 
-/** The readers that a client can use, the cheapest first. */
-export function readersFor(driver: Driver): Reader[] {
-  return driver.pipeline ? [byCommands(driver.pipeline), byScript(driver)] : [byScript(driver)]
+/** The readers that a client can use, the cheapest first. `routingKey` is the first key of every script. */
+export function readersFor(driver: Driver, routingKey: string): Reader[] {
+  const scripted = byScript(driver, routingKey)
+  return driver.pipeline ? [byCommands(driver.pipeline), scripted] : [scripted]
 }
 
 /**
@@ -39,7 +37,7 @@ export function masterStateIn(replication: unknown): string | undefined {
 
 /** `INFO` goes last. If the connection is lost in between, it is answered by the server that may have restarted. */
 function byCommands(pipeline: Pipeline): Reader {
-  return async ({ keys, wantsTime }, onProgress) => {
+  const read: Reader['read'] = async (keys, wantsTime, onProgress) => {
     const commands = slices(keys, KEYS_PER_MGET).map((some): Command => ['MGET', some])
     const reads = commands.length
     if (wantsTime) commands.push(['TIME'])
@@ -52,6 +50,7 @@ function byCommands(pipeline: Pipeline): Reader {
     for (let index = 0; index < reads; index++) values.push(...(replies[index] as unknown[]))
     return { values, replication: replies.at(-1), time: wantsTime ? replies[reads] : undefined }
   }
+  return { read, markUsed: (keys) => Promise.all(pipeline(keys.map((key) => ['STRLEN', key]))) }
 }
 
 /** Redis 6 refuses the first line. It is sent as source, since a paused server holds up a hash that it does not know. */
@@ -65,10 +64,16 @@ for first = 2, #KEYS, ${KEYS_PER_MGET} do
 end
 return { values, redis.call('INFO', 'replication'), redis.call('TIME') }`
 
-function byScript(driver: Driver): Reader {
-  return async ({ routingKey, keys }) => {
-    const reply = await driver.eval(READ_SCRIPT, [routingKey, ...keys], [])
-    const [values, replication, time] = reply as [unknown[], unknown, unknown]
-    return { values, replication, time }
+const MARK_SCRIPT = `#!lua flags=no-writes
+for index = 2, #KEYS do redis.call('STRLEN', KEYS[index]) end`
+
+function byScript(driver: Driver, routingKey: string): Reader {
+  return {
+    async read(keys) {
+      const reply = await driver.eval(READ_SCRIPT, [routingKey, ...keys], [])
+      const [values, replication, time] = reply as [unknown[], unknown, unknown]
+      return { values, replication, time }
+    },
+    markUsed: (keys) => driver.eval(MARK_SCRIPT, [routingKey, ...keys], []),
   }
 }

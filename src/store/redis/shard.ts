@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto'
 import { real } from '../../base/runtime'
-import { failAll, type Operation, StoreError } from '../operation'
+import { failAll, MarkUsed, type Operation, StoreError } from '../operation'
 import type { ServerTime, Shard } from '../store'
 import { Batch, withdraw } from './batch'
 import { ServerClock } from './clock'
@@ -30,7 +30,8 @@ export class RedisShard implements Shard {
   /** Every script names this key first. A proxy that ignores hash tags chooses a script's server by its first key. */
   private readonly routingKey: string
   private readonly clock = new ServerClock()
-  private readonly readers: { readonly read: Reader; refusedUntil: number }[]
+  private readonly readers: Reader[]
+  private readonly refusedUntil = new Map<Reader, number>()
   private master: Master | undefined
   private readonly sender = randomBytes(9).toString('base64url')
   /** Calls may pass each other, so each that is under way has a receipt to itself: a key that holds its number. */
@@ -47,7 +48,7 @@ export class RedisShard implements Shard {
     private readonly connection: Connection,
   ) {
     this.routingKey = `dp:sent:nothing${hashTag}`
-    this.readers = readersFor(connection.driver).map((read) => ({ read, refusedUntil: 0 }))
+    this.readers = readersFor(connection.driver, this.routingKey)
   }
 
   time(): ServerTime | undefined {
@@ -67,7 +68,8 @@ export class RedisShard implements Shard {
     return this.retrying
   }
 
-  private async sendInBatches(operations: readonly Operation[]): Promise<void> {
+  private async sendInBatches(trip: readonly Operation[]): Promise<void> {
+    const operations = this.withoutMarks(trip)
     let done = 0
     try {
       while (done < operations.length) {
@@ -87,18 +89,30 @@ export class RedisShard implements Shard {
   /** Reads without writing. Undefined if the reply does not prove that it is from the master that we know. */
   private async read(batch: Batch): Promise<{ results: unknown[]; run: string } | undefined> {
     const { run, state } = this.master ?? (await this.findMaster())
-    const sentAt = real.uptime()
-    const reader = this.readers.find(({ refusedUntil }) => refusedUntil <= sentAt)
+    const reader = this.reader()
     if (!state || !reader) return undefined
-    const request = { routingKey: this.routingKey, keys: this.keysOf(batch), wantsTime: this.clock.isDue }
-    const reply = await this.call((onProgress) => reader.read(request, onProgress)).catch(unlessNoAnswer)
+    const [keys, sentAt] = [this.keysOf(batch.operations), real.uptime()]
+    const reply = await this.call((onProgress) => reader.read(keys, this.clock.isDue, onProgress)).catch(unlessNoAnswer)
     if (reply && masterStateIn(reply.replication) === state) {
       if (reply.time) this.clock.note(reply.time, sentAt)
       return { results: reply.values, run }
     }
     // If the master is the same, it is this reader that does not work here, as on Redis 6 or behind some proxies.
-    if ((await this.findMaster()).state === state) reader.refusedUntil = sentAt + REFUSED_FOR
+    if ((await this.findMaster()).state === state) this.refusedUntil.set(reader, sentAt + REFUSED_FOR)
     return undefined
+  }
+
+  /** Marks items as used by a reader, if there is one, so that a hit writes nothing. Returns what is left to send. */
+  private withoutMarks(operations: readonly Operation[]): readonly Operation[] {
+    const reader = this.master?.state && operations.some(isMark) && this.reader()
+    if (!reader) return operations
+    // If this fails, so do the reads around it.
+    reader.markUsed(this.keysOf(operations.filter(isMark))).catch(() => {})
+    return operations.filter((operation) => !isMark(operation))
+  }
+
+  private reader(): Reader | undefined {
+    return this.readers.find((reader) => (this.refusedUntil.get(reader) ?? 0) <= real.uptime())
   }
 
   private async findMaster(): Promise<Master> {
@@ -110,7 +124,7 @@ export class RedisShard implements Shard {
   private async apply(batch: Batch): Promise<ScriptReply> {
     const { driver, warnings } = this.connection
     const receipt = batch.needsReceipt ? this.takeReceipt() : undefined
-    const keys = [this.routingKey, ...this.keysOf(batch)]
+    const keys = [this.routingKey, ...this.keysOf(batch.operations)]
     if (receipt) keys.push(receipt)
     const payload = batch.pack(receipt ? ++this.calls : 0)
     const sentAt = real.uptime()
@@ -131,13 +145,17 @@ export class RedisShard implements Shard {
     return connection.call((connection.driver.isCluster && master?.state && master.run) || this.name, send)
   }
 
-  private keysOf({ operations }: Batch): string[] {
+  private keysOf(operations: readonly Operation[]): string[] {
     return operations.map(({ key }) => key + this.hashTag)
   }
 
   private takeReceipt(): string {
     return this.freeReceipts.pop() ?? `dp:sent:${this.sender}:${this.receipts++}${this.hashTag}`
   }
+}
+
+function isMark(operation: Operation): boolean {
+  return operation instanceof MarkUsed
 }
 
 function unlessNoAnswer(error: unknown): undefined {

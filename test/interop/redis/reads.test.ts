@@ -65,11 +65,32 @@ test("a process that only reads asks for the server's time every ten seconds", a
   expect(commands).toEqual({ mget: 2, info: 2, time: 1 })
 })
 
+test.each(READERS)(
+  'hits of %j on a large local copy spare its chunks from eviction, and write nothing',
+  async (reader) => {
+    const advance = stopClock()
+    const server = await ownRedis('maxmemory-policy allkeys-lfu', 'lfu-log-factor 0', 'lfu-decay-time 0')
+    const app = await appFor({ ...reader, port: server.port })
+    await warm(app, 'report', LARGE)
+    const chunk = await server.command('keys', '*:c:*')
+    const uses = async () => Number(await server.command('object', 'freq', chunk))
+    const before = await uses()
+
+    const commands = await commandsDuring(server, async () => {
+      advance(1000)
+      await app.smartGet('report', POLICY, unreachable)
+      await until(async () => (await uses()) > before)
+    })
+
+    expect(commands).not.toHaveProperty('evalsha')
+  },
+)
+
 describe('while writes are paused, hits go on', () => {
   async function expectHitsDuringPause(masters, description) {
     const advance = stopClock()
     const [writer, reader] = await times(2, () => appFor({ ...description, timeout: undefined }))
-    const values = ['small', 'another']
+    const values = ['small', LARGE]
     for (const [key, value] of values.entries()) for (const app of [writer, reader]) await warm(app, key, value)
 
     for (const master of masters) await master.command('client', 'pause', 20_000, 'write')

@@ -62,6 +62,22 @@ export interface Incident extends Span {
   server?: string
 }
 
+/** An item that a server holds at the end. */
+export interface Leftover {
+  server: string
+  key: string
+  /** The parts of its key that follow the namespace. */
+  type: string
+  id: string | undefined
+  expires: boolean
+  /** A chunk whose head was replaced, deleted or never stored. */
+  lacksHead: boolean
+  /** A chunk whose body reached its key's list. */
+  wasListed: boolean
+  /** What a list of bodies says. */
+  text: string | undefined
+}
+
 /** All that the checks know: what callers, generators and servers saw. Nothing comes from inside a cache. */
 export class History {
   readonly calls: Call[] = []
@@ -69,6 +85,7 @@ export class History {
   readonly invalidations: Invalidation[] = []
   readonly writes: Write[] = []
   readonly incidents: Incident[] = []
+  readonly leftovers: Leftover[] = []
   /** When a node's log said that a server was down. */
   readonly outages: (Span & { node: number; server: string })[] = []
   /** How far each node's clock is ahead. */

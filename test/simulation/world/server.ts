@@ -1,6 +1,8 @@
 import { recordOf } from '../../../src/cache/format/change-log'
+import { decodeHead } from '../../../src/cache/format/head'
 import { MemoryStore } from '../../../src/store/memory-store'
 import { Operation } from '../../../src/store/operation'
+import type { Leftover } from './history'
 import type { World } from './world'
 import { names } from './write-log'
 
@@ -9,6 +11,10 @@ export class Server {
   private items: MemoryStore
   /** Every key written since it started, for eviction to choose from. */
   readonly keys = new Set<string>()
+  /** The id of the last head that each key was given, unless a command has deleted that. It may have expired. */
+  private readonly headIds = new Map<string, string | undefined>()
+  /** All that was ever added to a list of bodies. */
+  private listings = ''
   fullUntil = 0
   restarts = 0
   /** Until when it can't be reached, by node or by `all`. */
@@ -31,6 +37,7 @@ export class Server {
   restart() {
     this.items = this.boot()
     this.keys.clear()
+    this.headIds.clear()
     this.restarts++
     this.world.note({ kind: 'restart', server: this.name })
   }
@@ -39,7 +46,24 @@ export class Server {
   apply({ verb, key, value, seconds, flags, operand }: Operation) {
     const twin = new Operation(verb, key, value, seconds, flags, operand)
     this.items.send([twin])
+    const isWritten = (verb === 'add' || verb === 'cas') && twin.result
+    if (key.includes(':h:') && (isWritten || verb === 'delete')) this.headIds.set(key, decodeHead(key, value)?.id)
+    if (key.includes(':b:') && verb === 'append' && twin.result) this.listings += value
     return twin.result
+  }
+
+  /** What it holds now. */
+  contents(): Leftover[] {
+    const headIds = [...this.headIds.values()]
+    return [...this.keys].flatMap((key) => {
+      const slot = this.items.find(key)
+      if (!slot) return []
+      const [, , type, id] = key.split(':')
+      const lacksHead = type === 'c' && !headIds.includes(id)
+      const wasListed = this.listings.includes(`${id}:`)
+      const text = type === 'b' ? slot.bytes : undefined
+      return [{ server: this.name, key, type, id, expires: slot.expiresAt < Infinity, lacksHead, wasListed, text }]
+    })
   }
 
   delete(key: string) {

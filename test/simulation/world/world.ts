@@ -43,6 +43,7 @@ export class World {
       start += random.upTo(random.pick([200, 1200, 3500]))
     }
     await clock.run()
+    for (const server of this.servers) this.history.leftovers.push(...server.contents())
     // Every AsyncLocalStorage that is left on slows down every promise.
     for (const { cache } of this.everyNode) cache.scopes?.close()
     return this.history
