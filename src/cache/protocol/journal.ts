@@ -7,8 +7,8 @@ import { counterIn, type Validity } from './tags'
 const PAGE_SECONDS = 600
 /** A generation that has overlapped more lines is not stored. */
 const MAX_LINES = 100_000
-/** The index starts afresh once it has so many lines that are older than the generation which asks. */
-const MAX_OLD_LINES = 10_000n
+/** Past so many tags, the index drops the lines that are older than the generation which asks. */
+const MAX_INDEXED = 50_000
 /** An invalidation writes its line just after it has taken the number, so a missing line is waited for. */
 const PAUSES = [5, 20, 75]
 
@@ -82,7 +82,8 @@ export class Journal {
 
   private async lookUp(from: bigint, to: bigint, tagIds: readonly string[]): Promise<Validity> {
     const known = this.index
-    if (from > known.to || to < known.from || from - known.from > MAX_OLD_LINES) this.index = emptyIndex(from)
+    const isTooLarge = from > known.from && known.hard.size + known.soft.size > MAX_INDEXED
+    if (from > known.to || to < known.from || isTooLarge) this.index = emptyIndex(from)
     const { index } = this
     if (from < index.from) {
       await this.readLines(from, index.from)
