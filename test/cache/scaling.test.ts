@@ -72,15 +72,28 @@ describe('the journal is parsed once, however many generations overlap it', () =
 })
 
 describe('nested', () => {
-  test('a batch that loads a batch costs its keys, not their product, and warns once', async () => {
+  test.each([400, 1000, 3000])(
+    'a batch of %i that loads as many costs its keys, not their product, and warns once',
+    async (count) => {
+      const app = await startApp(memcached.options({ nested: true }))
+      const load = (keys) => app.smartGetMany(keysOf('author', count), '1h', loadAll).then(() => loadAll(keys))
+      const adds = await callsOf(Set.prototype, 'add', async () =>
+        expect(await app.smartGetMany(keysOf('post', count), '1h', load)).toEqual(Array(count).fill('v')),
+      )
+      expect(adds).toBeLessThan(100 * count)
+      expect(app.logs).toMatchObject([{ msg: expect.stringContaining('too many') }])
+      expect(await app.smartCache.peek(['post', count - 1])).toBeUndefined()
+    },
+  )
+
+  test.each([
+    [100, 1000],
+    [1500, 100],
+  ])('a batch of %i that loads %i is stored', async (posts, authors) => {
     const app = await startApp(memcached.options({ nested: true }))
-    const load = (keys) => app.smartGetMany(keysOf('author', 1500), '1h', loadAll).then(() => loadAll(keys))
-    const adds = await callsOf(Set.prototype, 'add', async () =>
-      expect(await app.smartGetMany(keysOf('post', 1500), '1h', load)).toEqual(Array(1500).fill('v')),
-    )
-    expect(adds).toBeLessThan(100 * 1500)
-    expect(app.logs).toMatchObject([{ msg: expect.stringContaining('too many') }])
-    expect(await app.smartCache.peek(['post', 1499])).toBeUndefined()
+    const load = (keys) => app.smartGetMany(keysOf('author', authors), '1h', loadAll).then(() => loadAll(keys))
+    await app.smartGetMany(keysOf('post', posts), '1h', load)
+    expect([(await app.smartCache.peek(['post', posts - 1]))?.value, app.logs]).toEqual(['v', []])
   })
 
   test('each key of a batch depends on all that its load read', async () => {

@@ -66,8 +66,8 @@ function rememberThroughInvalidations() {
 
 function ignoreInnerTtl() {
   const { inherit } = Nested.prototype
-  vi.spyOn(Nested.prototype, 'inherit').mockImplementation(function (run, reads) {
-    inherit.call(this, run, Object.assign(reads, { staleAt: Infinity }))
+  vi.spyOn(Nested.prototype, 'inherit').mockImplementation(function (run, reads, keys) {
+    inherit.call(this, run, Object.assign(reads, { staleAt: Infinity }), keys)
   })
 }
 

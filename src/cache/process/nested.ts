@@ -13,6 +13,13 @@ import { Copy } from './copies'
 import type { Run, Sources } from './run'
 import type { Scope } from './scope'
 
+/**
+ * Each key of a batch stores and checks every tag that its `load` read. So that the cost is not keys times tags without
+ * bound, a batch may have so many in all, or else so many for each key.
+ */
+const TAGS_PER_BATCH = 100_000
+const TAGS_PER_BATCH_KEY = 100
+
 /** What one generator, or one `load` for all its keys, has read from the cache so far. */
 class Reads implements Sources {
   readonly tagIds = new Set<string>()
@@ -74,7 +81,7 @@ export class Nested {
       product = await job.generate(run)
     } finally {
       unlist()
-      this.inherit(run, running.reads)
+      this.inherit(run, running.reads, scope.keys)
     }
     if (outer) {
       // The outer generator may get the product without a cache read, as an injected request gets its response.
@@ -141,15 +148,19 @@ export class Nested {
     return undefined
   }
 
-  private inherit(run: Run<unknown>, reads: Reads): void {
+  private inherit(run: Run<unknown>, reads: Reads, keys: number): void {
     if (run.reusesPrevious && run.previous) reads.add(run.previous.tags.ids)
     if (reads.tagIds.size === 0) return
     run.sources = reads
     // The keys of a batch share `reads`. Once one has too many tags, the rest are spared the work and the warning.
-    if (reads.hasTooManyTags || run.addTagIds(reads.tagIds) <= MAX_TAGS) return
+    if (reads.hasTooManyTags) return
+    const limit = Math.min(MAX_TAGS, Math.max(TAGS_PER_BATCH_KEY, Math.floor(TAGS_PER_BATCH / keys)))
+    // The one that is taken off is the namespace's tag, which every entry has anyway.
+    const fitsBatch = limit === MAX_TAGS || reads.tagIds.size - 1 <= limit
+    if (fitsBatch && run.addTagIds(reads.tagIds) <= MAX_TAGS) return
     reads.hasTooManyTags = true
     reads.areStorable = false
-    this.log.warn({ ...run.job.subject, limit: MAX_TAGS }, 'dogpile: a value is made from too many entries and tags')
+    this.log.warn({ ...run.job.subject, limit }, 'dogpile: a value is made from too many entries and tags')
   }
 
   private readsOf(scope: Scope): Reads {
