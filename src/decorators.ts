@@ -1,3 +1,4 @@
+import type { Duration } from './base/duration'
 import type { RequestInfo, RouteCacheOptions } from './http'
 import type { SmartCache } from './smart-cache'
 import type { SmartGetMany } from './values/many'
@@ -22,6 +23,8 @@ declare module 'fastify' {
     cached: SmartGet
     /** Adds tags to the response that this handler generates. */
     cacheTags(...tags: string[]): this
+    /** Gives the response that this request generates a ttl of its own. 0 or less stores nothing. */
+    cacheTtl(ttl: Duration): this
   }
 
   interface FastifyContextConfig {

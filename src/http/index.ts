@@ -7,7 +7,7 @@ import type { Values } from '../values/values'
 import { credentialNames } from './key/credentials'
 import { nameSet } from './key/names'
 import { replyCached } from './reply-cached/reply-cached'
-import { cacheTags } from './reply-tags'
+import { cacheTags, cacheTtl } from './reply-choices'
 import { requestInfo } from './request-info'
 import type { RouteServices } from './route/cached-route'
 import { Notes } from './route/notes'
@@ -48,6 +48,7 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
   app.decorate(SERVICES, services)
   app.decorateReply('cached', replyCached(cache, options.values, warnings) as never)
   app.decorateReply('cacheTags', cacheTags as never)
+  app.decorateReply('cacheTtl', cacheTtl as never)
   if (!app.hasRequestDecorator('dogpile')) app.decorateRequest('dogpile', { getter: requestInfo })
   app.addHook('preClose', async () => closing.abort())
   app.addHook('onRegister', (scope) => void scopes.push(scope))
@@ -62,7 +63,8 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
     const seen = new Set<object | undefined>()
     for (const scope of scopes.splice(0)) {
       const config = notFoundConfig(scope)
-      if (!seen.has(config) && awaitsCaching(config)) warnings.give('NOT_FOUND_HANDLER', undefined, scope.prefix)
+      if (!seen.has(config) && awaitsCaching(config))
+        warnings.give('NOT_FOUND_HANDLER', undefined, { prefix: scope.prefix })
       seen.add(config)
     }
   })

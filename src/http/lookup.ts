@@ -29,6 +29,7 @@ export class Lookup implements Job<StoredResponse> {
   private readonly variantKey: VariantKey
   /** An entry was fetched or made for this request. */
   private hasOpened = false
+  private ownTags: readonly string[] | undefined
   private waitingSince: number | undefined
   private capture: Capture | undefined
   private refresh: Refresh | undefined
@@ -89,7 +90,8 @@ export class Lookup implements Job<StoredResponse> {
 
   tags(): readonly string[] {
     const { tags } = this.route.settings
-    return typeof tags === 'function' ? tagList(tags(this.reply.request), 'config.cache.tags()') : []
+    if (typeof tags === 'function') this.ownTags ??= tagList(tags(this.reply.request), 'config.cache.tags()')
+    return this.ownTags ?? []
   }
 
   groups(): readonly string[] {
@@ -140,7 +142,7 @@ export class Lookup implements Job<StoredResponse> {
   private taskFor(generation: Generation<StoredResponse>): Task {
     const { route, waitingSince } = this
     const waited = waitingSince === undefined ? 0 : performance.now() - waitingSince
-    return { route, generation, key: this.variantKey, waited, inside: route.cache.bindScope() }
+    return { route, generation, key: this.variantKey, tags: this.tags(), waited, inside: route.cache.bindScope() }
   }
 
   private prepareRefresh(): void {
@@ -184,7 +186,8 @@ export class Lookup implements Job<StoredResponse> {
       return this.serve({ outcome: 'stale', entry: previous })
     if (!entry) return sendToNobody(reply)
     const now = Date.now()
-    return Replay.of(route, reply, entry, describeResult(result, now, this.variantKey.isVariant), now).send()
+    const status = describeResult(result, now, this.variantKey.isVariant)
+    return Replay.of(route, reply, { entry, outcome: result.outcome }, status, now).send()
   }
 }
 

@@ -3,6 +3,7 @@ import { wrapHandler } from './handler'
 import { varyOnSend } from './replay/route-vary'
 import { type CachedRoute, cachedRoute, type RouteServices } from './route/cached-route'
 import { copyOfOptions } from './route/options'
+import { checkQuery } from './route/query-schema'
 import { afterOnRoute, getRouteOf } from './tap/routes'
 
 /** Marks the config of a route that the plugin has seen. */
@@ -51,6 +52,7 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
     route = cachedRoute(declared, final(), innermost)
     const isOfUse = route.followsHeaders || methods.includes('GET') || methods.includes('HEAD')
     if (!isOfUse && final() !== TURNED_OFF) route.warnings.give('METHOD', route.url)
+    checkQuery(scope, options, route, innermost.ignoredQuery)
     return isOfUse && final() !== TURNED_OFF && route.cache.isEnabled
   }
 }

@@ -13,7 +13,7 @@ import { applyChanges, restoreHeaders, snapshot } from '../replay/header-changes
 import { Replay } from '../replay/replay'
 import { varyOnWriteHead } from '../replay/route-vary'
 import type { Replayable, StoredResponse } from '../replay/stored-response'
-import { tagsOf } from '../reply-tags'
+import { tagsOf, ttlOf } from '../reply-choices'
 import type { CachedRoute } from '../route/cached-route'
 import { clientLeft, onceClosed } from '../tap/client'
 import { forgetError, forgetStatus, showRequestAs } from '../tap/internals'
@@ -34,6 +34,8 @@ export interface Task {
   readonly route: CachedRoute
   readonly generation: Generation<StoredResponse>
   readonly key: VariantKey
+  /** What the route's `tags` callback named. */
+  readonly tags: readonly string[]
   /** For how many milliseconds the request waited for other generations. */
   readonly waited: number
   /** Runs `work` as a part of the generation, for `nested` and `maxGenerations`. Undefined without those. */
@@ -220,6 +222,7 @@ export class Capture implements Observer {
     const isWhole = typeof payload === 'string' || payload instanceof Buffer || payload == null
     seen.status = reply.statusCode
     seen.headers = snapshot(reply)
+    seen.ttl = ttlOf(reply)
     if (seen.body !== 'broken') seen.body = isWhole ? 'whole' : this.reader?.lackedRoom ? 'no-room' : 'unread'
     return verdictOn(this.miss, seen)
   }
@@ -244,7 +247,7 @@ export class Capture implements Observer {
       discard(payload)
       this.resetReply()
       // To Fastify, a hook that gives undefined leaves the payload as it was: the error page.
-      return (await Replay.of(this.task.route, reply, outcome.entry, status, now).payload()) ?? ''
+      return (await Replay.of(this.task.route, reply, outcome, status, now).payload()) ?? ''
     }
     if (verdict.kind === 'fail') this.label('')
     if (this.method !== 'HEAD' || !isStream(payload)) return payload
@@ -259,6 +262,7 @@ export class Capture implements Observer {
     const { route, generation } = this.task
     const { response, replay } = this.taken as NonNullable<Capture['taken']>
     seen.final = { response, headers }
+    seen.ttl = ttlOf(reply)
     const verdict = verdictOn(miss, seen)
     if (verdict.kind !== 'store') {
       // Our tag covers the body as the handler made it, and a hook may have made it personal since.
@@ -267,11 +271,13 @@ export class Capture implements Observer {
     }
     // A closing app waits only for handlers that have a client. Any other may have found its database closed.
     if (route.closing.aborted && clientLeft(reply)) return this.abandon()
+    const named = route.settings.tagHeader ? [...route.policy.tags, ...this.task.tags] : []
+    const tags = [...new Set([...named, ...this.renewedTags, ...tagsOf(reply)])]
+    replay.addTagHeader(tags)
     if (this.stage === 'hooks' && hasMiddleware(reply)) return this.awaitWriteHead()
 
-    const tags = [...new Set([...this.renewedTags, ...tagsOf(reply)])]
     generation.addTags(tags)
-    replay.markShared()
+    replay.stateLifetime(seen.ttl, undefined)
     // From here the body counts as a local copy does.
     this.reader?.freeRoom()
     const outcome = await this.end(storedProduct(miss, seen, verdict, tags))

@@ -15,14 +15,16 @@ export interface Bypass {
 export function keyOf(route: CachedRoute, request: FastifyRequest): string | Bypass {
   const bypass = bypassReason(route, request)
   if (bypass !== undefined) return { bypass }
-  const { key, user } = route.settings
+  const { key, user, vary } = route.settings
   let built = route.id() + keyPart(request.protocol) + keyPart(hostOf(request))
   if (user) {
     const id = user(request)
     if (typeof id === 'string' ? id === '' : !Number.isFinite(id)) return { bypass: 'user' }
     built += keyPart(String(id))
   }
-  for (const name of route.vary) built += keyPart(sentHeader(request, name))
+  if (vary)
+    for (const { name, select } of vary)
+      built += select ? selectedPart(select(request)) : keyPart(sentHeader(request, name))
   const target = key ? canonicalKey(key(request)) : urlPart(route, request)
   return target === undefined ? { bypass: 'query' } : built + target
 }
@@ -43,6 +45,13 @@ export function sharesKey({ settings, parameters, ignoredQuery }: CachedRoute, r
 /** Each part carries its length, so that nothing a client sends can pass for the next part. */
 export function keyPart(text: string | undefined): string {
   return text === undefined ? '-' : `${text.length}:${text}`
+}
+
+/** Anything but text is marked, so that a cookie with the text `null` does not select the variant of null. */
+function selectedPart(selected: unknown): string {
+  return selected === undefined || typeof selected === 'string'
+    ? keyPart(selected)
+    : `=${keyPart(canonicalKey([selected]))}`
 }
 
 function bypassReason(route: CachedRoute, request: FastifyRequest): string | undefined {

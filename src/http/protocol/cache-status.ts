@@ -44,7 +44,9 @@ export function describeResult(result: Result<unknown>, now: number, variant = f
   return `hit${remaining(result.entry, now)}`
 }
 
-/** `initialAge` is how old the response already was when it was generated. */
-export function setAge(reply: FastifyReply, entry: Entry<unknown>, now: number, initialAge = 0): void {
-  reply.header('age', `${Math.floor((Math.max(0, now - entry.createdAt) + initialAge) / 1000)}`)
+/** `initialAge` is how old the response already was when it was generated. Returns the age in seconds. */
+export function setAge(reply: FastifyReply, entry: Entry<unknown>, now: number, initialAge = 0): number {
+  const age = Math.floor((Math.max(0, now - entry.createdAt) + initialAge) / 1000)
+  reply.header('age', `${age}`)
+  return age
 }

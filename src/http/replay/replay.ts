@@ -9,10 +9,18 @@ import { singleRange } from '../protocol/range'
 import type { CachedRoute } from '../route/cached-route'
 import { contextOf } from '../tap/internals'
 import { tapOf } from '../tap/tap'
+import { lifetimeOf } from '../verdict/lifetime'
 import type { Charge } from './body'
 import { Delivery } from './delivery'
+import { cutTo, SHORT_LIFETIME, tagHeaderValue } from './downstream'
 import { appendHeader, applyChanges } from './header-changes'
 import type { Replayable, StoredResponse } from './stored-response'
+
+/** An entry that answers a request, and the `outcome` of the cache's result. */
+interface Served {
+  readonly entry: Entry<StoredResponse>
+  readonly outcome: string
+}
 
 type Payload = Buffer | string | Readable | undefined
 
@@ -36,26 +44,47 @@ export class Replay {
     if (route.addedVary !== '') appendHeader(reply, 'vary', route.addedVary)
   }
 
-  /** For a response from the cache, with its `Age` and `Cache-Status`. */
-  static of(
-    route: CachedRoute,
-    reply: FastifyReply,
-    entry: Entry<StoredResponse>,
-    status: string,
-    now: number,
-  ): Replay {
+  /** For a response from the cache, with its `Age`. `status` is for its `Cache-Status`. */
+  static of(route: CachedRoute, reply: FastifyReply, { entry, outcome }: Served, status: string, now: number): Replay {
     const { value } = entry
     const replay = new Replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
-    setAge(reply, entry, now, value.terms.age)
+    const age = setAge(reply, entry, now, value.terms.age)
     setCacheStatus(reply, status, value.upstreamStatus)
-    replay.markShared()
+    replay.addTagHeader(value.terms.tags)
+    replay.stateLifetime(value.terms.ttl, outcome === 'stale' ? age : undefined)
     return replay
   }
 
-  /** The response is one that others get too, so it has the route's `cacheControl`. */
-  markShared(): void {
-    const { route, delivery, response } = this
-    if (!route.followsHeaders) delivery.ofFixedTtl(response.head.status, route.settings.cacheControl)
+  /**
+   * Gives a response that others get too its lifetime for browsers and CDNs. `ttl` is that of `reply.cacheTtl`, and
+   * `staleAge` the age in seconds of a response that is stale.
+   */
+  stateLifetime(ttl: number | undefined, staleAge: number | undefined): void {
+    const { route, response, delivery } = this
+    const { status } = response.head
+    if (route.followsHeaders) {
+      // Its `Age` shows others that it is stale, unless a soft invalidation has made it so.
+      const left = staleAge === undefined ? 0 : lifetimeOf(route, status, response.headers, 1000 * staleAge)?.ttl
+      const limit = (staleAge ?? 0) + SHORT_LIFETIME
+      if ((left ?? 0) > 0) delivery.lifetime = { status, cacheControl: undefined, restarts: false, limit }
+      return
+    }
+    const limit = staleAge === undefined ? undefined : SHORT_LIFETIME
+    let { cacheControl } = route.settings
+    // `cacheControl` was written for the route's usual page.
+    if (cacheControl && ttl !== undefined && ttl < route.policy.ttl)
+      cacheControl = cutTo(Math.ceil(ttl / 1000), cacheControl)
+    if (cacheControl && (limit !== undefined || status >= 400)) cacheControl = cutTo(SHORT_LIFETIME, cacheControl)
+    delivery.lifetime = { status, cacheControl, restarts: true, limit }
+  }
+
+  addTagHeader(tags: readonly string[]): void {
+    const { route, reply, response } = this
+    const name = route.settings.tagHeader
+    if (name === undefined || tags.length === 0) return
+    response.tagHeader ??= tagHeaderValue(name, tags, response.headers[name]) ?? ''
+    if (response.tagHeader !== '') return void reply.header(name, response.tagHeader)
+    route.warnings.give('TAG_HEADER', route.url)
   }
 
   /** The payload for the `onSend` hooks. It is a promise only until the body has first been compressed. */

@@ -27,7 +27,9 @@ export interface Terms {
   readonly variant?: string | undefined
   /** How old it was when it was generated, in milliseconds. Left out for 0. */
   readonly age?: number | undefined
-  /** From `reply.cacheTags`, for when a 304 renews the response without naming them again. */
+  /** From `reply.cacheTtl`, in milliseconds, if that is finite. */
+  readonly ttl?: number | undefined
+  /** From `reply.cacheTags`, for when a 304 renews the response without naming them again. With `tagHeader`, all its tags. */
   readonly tags: readonly string[]
   /** For a redirect that answers one URL: it was made behind another URL's. */
   readonly passedRedirect?: true | undefined
@@ -53,6 +55,8 @@ export class Replayable {
   readonly upstreamStatus: string
   /** Whether Fastify leaves its Content-Type alone for a Buffer. It replaces one that is missing or malformed. */
   readonly hasUsualType: boolean
+  /** The value of its route's `tagHeader`, once a request has needed it. Empty if that is too long. */
+  tagHeader: string | undefined
 
   constructor(
     readonly head: Head,

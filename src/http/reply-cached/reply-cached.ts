@@ -6,7 +6,8 @@ import type { Values } from '../../values/values'
 import { addCacheStatus, bypassed, describeResult, forwarded, setAge, setCacheStatus } from '../protocol/cache-status'
 import { weakTag } from '../protocol/digest'
 import { Delivery } from '../replay/delivery'
-import { tagsOf } from '../reply-tags'
+import { SHORT_LIFETIME } from '../replay/downstream'
+import { tagsOf, ttlOf } from '../reply-choices'
 import type { Warnings } from '../route/warnings'
 import { answeredElsewhere, sendToNobody } from '../tap/client'
 import { tapOf } from '../tap/tap'
@@ -47,7 +48,8 @@ export function replyCached(
       addCacheStatus(this, cache.isEnabled ? describeResult(result, now) : bypassed('disabled'))
       if (result.outcome !== 'generated') {
         setAge(this, result.entry, now)
-        delivery.ofFixedTtl(this.statusCode, undefined)
+        const limit = result.outcome === 'stale' ? SHORT_LIFETIME : undefined
+        delivery.lifetime = { status: this.statusCode, cacheControl: undefined, restarts: true, limit }
       }
       tapOf(this).finisher = delivery
       return this.send(value)
@@ -85,6 +87,7 @@ function watched(job: Job<StoredValue>, reply: FastifyReply, watch: GeneratorWat
       (made) => valueIn(job, made) == null,
     )
     generation.addTags(tagsOf(reply))
+    if (product) product.ttl ??= ttlOf(reply)
     return product
   }
   job.generate = generateWatched

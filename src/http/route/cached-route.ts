@@ -43,7 +43,7 @@ export interface CachedRoute extends RouteServices {
   readonly statuses: ReadonlySet<number> | undefined
   /** The `query` option. */
   readonly parameters: readonly Parameter[] | undefined
-  /** The `vary` option, in lower case. */
+  /** The names in the `vary` option. */
   readonly vary: readonly string[]
   /** What the route's options add to every response's `Vary`. */
   readonly addedVary: string
@@ -61,11 +61,12 @@ export function cachedRoute(declared: Declared, config: unknown, services: Route
   const { ttl, tags, query, key, user, shared, encodings = [] } = settings
   const followsHeaders = ttl === 'headers'
   const statuses = settings.statuses ?? (followsHeaders ? undefined : DEFAULT_STATUSES)
-  const vary = settings.vary?.map((name) => name.toLowerCase()) ?? []
+  const vary = settings.vary?.map(({ name }) => name) ?? []
   // A release that tightens these must not serve what was stored for a caller with credentials.
   const audience = user ? 'user' : shared ? 'shared' : services.credentials
   const ignoredQuery = query || key ? undefined : services.ignoredQuery
   const rules: unknown[] = [headOnly, followsHeaders, vary, query, !!key, audience]
+  const selected = settings.vary?.filter(({ select }) => select).map(({ name }) => name) ?? []
   const laterRules = {
     ignoreCookies: user || shared ? undefined : services.ignoredCookies?.id,
     ignoreQuery: ignoredQuery?.id,
@@ -74,6 +75,8 @@ export function cachedRoute(declared: Declared, config: unknown, services: Route
     maxTtl: settings.maxTtl,
     controlHeaders: settings.controlHeaders,
     version: settings.version ?? services.defaults.version,
+    selected: selected.length > 0 ? selected : undefined,
+    tagHeader: settings.tagHeader && true,
   }
   // A route that uses none of them keeps the id, and so the entries, that it had before they existed.
   if (Object.values(laterRules).some((rule) => rule !== undefined)) rules.push(laterRules)

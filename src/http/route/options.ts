@@ -22,8 +22,11 @@ type OfRequest<T> = { of(request: FastifyRequest): T }['of']
 
 /** What `config.cache` takes. `ttl` is a duration, or `'headers'` to follow the response's own headers (RFC 9111). */
 export interface RouteCacheOptions extends Omit<CachePolicy, 'tags'> {
-  /** Request headers that select a variant, on top of the response's own `Vary`. */
-  vary?: readonly string[] | undefined
+  /**
+   * Request headers that select a variant, on top of the response's own `Vary`. In an object, a function's result selects
+   * it in place of the header's text, and `true` stands for the text.
+   */
+  vary?: readonly string[] | Readonly<Record<string, true | OfRequest<Key | boolean | null | undefined>>> | undefined
   /** The query parameters that count. Default: all. */
   query?: readonly string[] | undefined
   /** In place of the path and query. The route, the host, `vary` and `user` still count. */
@@ -42,6 +45,8 @@ export interface RouteCacheOptions extends Omit<CachePolicy, 'tags'> {
   encodings?: readonly Encoding[] | undefined
   /** With a fixed `ttl`: the `Cache-Control` that clients get with a stored response, whatever hooks put there. */
   cacheControl?: string | undefined
+  /** The header that sends a stored response's tags, such as `surrogate-key`, so that a CDN can be purged by them. */
+  tagHeader?: string | undefined
   /** Response headers that belong to the generating request alone, and are not stored. */
   omitHeaders?: readonly string[] | undefined
   /** With `ttl: 'headers'`: the longest that a response stays fresh here. */
@@ -72,6 +77,28 @@ function ofRequest(value: unknown, name: string): OfRequest<unknown> {
   }
 }
 
+/** A header of `vary`, in lower case. Without `select`, its text selects the variant. */
+interface VaryHeader {
+  readonly name: string
+  readonly select?: OfRequest<unknown>
+}
+
+function varyHeaders(value: unknown, option: string): VaryHeader[] {
+  if (Array.isArray(value)) return listOf(headerName)(value, option).map((name) => ({ name: name.toLowerCase() }))
+  if (!isPlainObject(value))
+    throw invalid(option, 'an array of header names, or an object with one for each key', value)
+  return Object.entries(value).map(([header, select]) => {
+    const name = headerName(header, option).toLowerCase()
+    if (select === true) return { name }
+    if (typeof select !== 'function') throw invalid(`${option}.${header}`, 'true or a function of the request', select)
+    return { name, select: ofRequest(select, `${option}.${header}`) }
+  })
+}
+
+function isPlainObject(value: unknown): value is object {
+  return typeof value === 'object' && value !== null && [Object.prototype, null].includes(Object.getPrototypeOf(value))
+}
+
 /** In lower case. An empty list is as good as none. */
 function headerNames(value: unknown, name: string): string[] | undefined {
   const names = listOf(headerName)(value, name).map((each) => each.toLowerCase())
@@ -94,7 +121,7 @@ const routeShape = {
   ttl: (value: unknown, name: string): number | 'headers' => (value === 'headers' ? value : duration(value, name)),
   tags: (value: unknown, name: string): string[] | OfRequest<unknown> =>
     typeof value === 'function' ? ofRequest(value, name) : tagList(value, name),
-  vary: listOf(headerName),
+  vary: varyHeaders,
   query: listOf(when<string>('a parameter name', (value) => typeof value === 'string')),
   key: ofRequest,
   user: ofRequest,
@@ -103,6 +130,7 @@ const routeShape = {
   statuses: listOf(storableStatus),
   encodings: listOf(encoding),
   cacheControl: when<string>("directives with commas between them, such as 'public, max-age=60'", isDirectiveList),
+  tagHeader: (value: unknown, name: string): string => headerName(value, name).toLowerCase(),
   omitHeaders: headerNames,
   maxTtl: duration,
   controlHeaders: headerNames,
@@ -124,15 +152,16 @@ export function checkRouteOptions(options: unknown, name: string, defaults: Poli
   return settings
 }
 
-/** Deep enough for the lists in them. Anything but an object is left for `checkRouteOptions` to judge. */
+/** Deep enough for the lists and objects in them. Anything but an object is left for `checkRouteOptions` to judge. */
 export function copyOfOptions(options: unknown): unknown {
   if (typeof options !== 'object' || options === null) return options
   const entries = Object.entries(withInherited(routeShape, options))
-  return Object.fromEntries(entries.map(([name, each]) => [name, Array.isArray(each) ? [...each] : each]))
+  const copy = (each: unknown): unknown => (Array.isArray(each) ? [...each] : isPlainObject(each) ? { ...each } : each)
+  return Object.fromEntries(entries.map(([name, each]) => [name, copy(each)]))
 }
 
 function conflictIn(settings: RouteSettings): [option: keyof RouteSettings, reason: string] | undefined {
-  const { ttl, user, shared, cacheControl, omitHeaders, maxTtl, controlHeaders } = settings
+  const { ttl, user, shared, cacheControl, omitHeaders, maxTtl, controlHeaders, tagHeader } = settings
   if (user && shared) return ['user', 'it cannot go with shared, which says that all users get the same response']
   if (ttl === 'headers' && cacheControl) {
     return ['cacheControl', "it needs a fixed ttl: with ttl: 'headers', clients get the response's own Cache-Control"]
@@ -143,6 +172,7 @@ function conflictIn(settings: RouteSettings): [option: keyof RouteSettings, reas
   if (user && cacheControl && control.get('private') !== '' && !control.has('no-store')) {
     return ['cacheControl', "with user it needs private or no-store, or a CDN would give one user's response to all"]
   }
+  if (tagHeader && NEVER_OMITTED.includes(tagHeader)) return ['tagHeader', `${tagHeader} has a meaning of its own`]
   const needed = omitHeaders?.find((each) => NEVER_OMITTED.includes(each) || controlHeaders?.includes(each))
   return needed ? ['omitHeaders', `${needed} cannot be omitted: a response is not safe to share without it`] : undefined
 }

@@ -17,6 +17,10 @@ const MESSAGES = {
     'set the status or sent the reply inside the generator of `reply.cached`, so nothing was stored. Set a status that every caller gets before calling `reply.cached`; for a missing value, throw an error with a `statusCode`.',
   GENERATOR_HEADER:
     'set a header inside the generator of `reply.cached`, which does not run on a hit. Set it in the handler, before calling `reply.cached`. If it depends on the value, get that with `smartGet` and then set it.',
+  QUERY:
+    'lists other parameters in `query` than its schema has. All values of one that is not listed get the same response. List it, or if no response depends on it, put it in `ignoreQuery`.',
+  TAG_HEADER:
+    'has a response whose `tagHeader` would pass 16 KiB, so that was left out, and a CDN cannot be purged of it by tag. Use fewer or shorter tags.',
   METHOD: `has \`config.cache\`, but only GET and HEAD are cached. If the request changes nothing, ${DATA_INSTEAD}`,
   NOT_FOUND_HANDLER: `has \`config.cache\`, which works on routes only. ${DATA_INSTEAD}`,
   MISSED_ROUTE:
@@ -36,9 +40,9 @@ export class Warnings {
   constructor(private readonly once: WarnOnce) {}
 
   /** A not-found handler has no `url`, as Fastify has it, but may have a `prefix`. */
-  give(cause: Cause, url: string | undefined, prefix = ''): void {
+  give(cause: Cause, url: string | undefined, { prefix = '', detail = '' } = {}): void {
     const who = url === undefined ? `The not-found handler${prefix && ` of ${prefix}`}` : `The route ${url}`
-    this.once.give(`FST_DOGPILE_${cause}`, who, `${who} ${MESSAGES[cause]}`)
+    this.once.give(`FST_DOGPILE_${cause}`, who, `${who} ${MESSAGES[cause]} ${detail}`.trim())
   }
 
   stored(url: string): void {

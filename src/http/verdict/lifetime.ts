@@ -14,13 +14,20 @@ const KEEP_FOR_VARIANTS = 3_600_000
 export type Lifetime = Omit<Product, 'body'>
 type Windows = Pick<Policy, 'staleTtl' | 'staleIfError'>
 
-/** How the cache is to keep a response that is `age` old. Undefined if it could never be of use. */
-export function lifetimeOf(route: CachedRoute, status: number, headers: Fields, age: number): Lifetime | undefined {
-  if (!route.followsHeaders) return {}
+/** How the cache is to keep a response that is `age` old. `chosen` is from `reply.cacheTtl`. Undefined if it is of no use. */
+export function lifetimeOf(
+  route: CachedRoute,
+  status: number,
+  headers: Fields,
+  age: number,
+  chosen?: number,
+): Lifetime | undefined {
+  if (!route.followsHeaders) return chosen === undefined ? {} : { ttl: chosen }
   const { settings } = route
   const freshness = freshnessOf(status, headers, controlOf(headers, settings.controlHeaders), Date.now())
-  if (freshness.lifetime === undefined) return undefined
-  const ttl = Math.min(freshness.lifetime - age, settings.maxTtl ?? Infinity)
+  const left = chosen ?? (freshness.lifetime === undefined ? undefined : freshness.lifetime - age)
+  if (left === undefined) return undefined
+  const ttl = Math.min(left, settings.maxTtl ?? Infinity)
   // Only the route's own options can allow stale use: `defaults` were written with fixed ttls in mind.
   const staleTtl = freshness.staleTtl ?? settings.staleTtl ?? 0
   const staleIfError = freshness.staleIfError ?? settings.staleIfError ?? 0
@@ -42,7 +49,7 @@ export function outlivingVariants(route: CachedRoute, lifetime: Lifetime): Lifet
 export function windowsOf(route: CachedRoute, { head, headers, terms }: StoredResponse): Windows {
   if (terms.isSignpost) return { staleTtl: 0, staleIfError: 0 }
   if (!route.followsHeaders) return route.policy
-  const { staleTtl = 0, staleIfError = 0 } = lifetimeOf(route, head.status, headers, 0) ?? {}
+  const { staleTtl = 0, staleIfError = 0 } = lifetimeOf(route, head.status, headers, 0, terms.ttl) ?? {}
   return { staleTtl, staleIfError }
 }
 

@@ -20,7 +20,15 @@ export function storedProduct(miss: Miss, seen: Seen, { lifetime, age }: Store, 
   const isOneUrl = isForOneUrl(miss, seen.status)
   const vary = isOneUrl ? [...names, THE_URL] : names
   const passedRedirect = (isOneUrl && key.passedRedirect) || undefined
-  const body = response.serialize({ vary, variant: variantOf(miss, vary), passedRedirect, age: age || undefined, tags })
+  const ttl = Number.isFinite(seen.ttl) ? seen.ttl : undefined
+  const body = response.serialize({
+    vary,
+    variant: variantOf(miss, vary),
+    passedRedirect,
+    age: age || undefined,
+    ttl,
+    tags,
+  })
   return merged(names.length > 0 && !key.isVariant ? outlivingVariants(route, lifetime) : lifetime, { body })
 }
 

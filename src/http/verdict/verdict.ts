@@ -37,6 +37,8 @@ export interface Seen {
   status: number
   headers: Fields
   thrown?: Thrown | undefined
+  /** From `reply.cacheTtl`. */
+  ttl?: number | undefined
   /** `unread` is a stream, or what Fastify will refuse. `no-room` is a stream that others left no memory for. */
   body: 'whole' | 'unread' | 'no-room' | 'broken'
   /** The response as it would be stored, and the headers after the `onSend` hooks. */
@@ -86,7 +88,8 @@ export function verdictOn(miss: Miss, seen: Seen): Verdict {
   if (refusal) return refuse(refusal)
   if (final && holdsNonce(final.response, headers)) return refuse('nonce')
   const age = ageIn(miss, seen)
-  const lifetime = lifetimeOf(route, status, headers, age)
+  const lifetime = lifetimeOf(route, status, headers, age, seen.ttl)
+  if (seen.ttl === 0) return refuse('ttl')
   // A hook may yet add freshness. A stream is not read on that chance.
   if (!lifetime && (final || seen.body !== 'whole')) return refuse('no-freshness')
   if (seen.body !== 'whole') return refuse('body')
