@@ -30,6 +30,7 @@ declare namespace fastifyDogpile {
   export type InvalidateOptions = smartCache.InvalidateOptions
   export type Key = keys.Key
   export type LoadContext<K> = contexts.LoadContext<K>
+  export type NameStats = events.NameStats
   export type Peeked<T> = values.Peeked<T>
   export type RouteCacheOptions = http.RouteCacheOptions
   export type Serializer = serializers.Serializer

@@ -12,11 +12,12 @@ keepNextTickFast()
 async function fastifyDogpile(app: FastifyInstance, options: DogpileOptions): Promise<void> {
   const settings = pluginSettings(options)
   const { api, cache, values, warnings } = await openCache(settings, app.log)
+  app.addHook('preClose', async () => cache.beginClosing())
   app.addHook('onClose', api.close)
   app.decorate('smartGet', api.smartGet)
   app.decorate('smartGetMany', api.smartGetMany)
   app.decorate('smartCache', api.smartCache)
-  installHttp(app, { cache, values, defaults: settings.defaults, site: settings, warnings })
+  installHttp(app, { cache, values, smartCache: api.smartCache, defaults: settings.defaults, site: settings, warnings })
 }
 
 const plugin: FastifyPluginAsync<DogpileOptions> = fastifyPlugin(fastifyDogpile, {

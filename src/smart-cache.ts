@@ -1,11 +1,12 @@
 import { callback, checkOptions, flag, invalid, listOf, text } from './base/check'
 import type { Duration } from './base/duration'
-import { canonicalKey, type Key } from './base/key'
+import type { Key } from './base/key'
 import { groupsToPurge } from './base/path-group'
 import { shortened, type WarnOnce } from './base/warn'
 import type { Cache } from './cache/cache'
-import { type CacheEvents, type CacheStats, statsOf } from './cache/events'
+import type { CacheEvents, CacheStats, NameStats, Tracer } from './cache/events'
 import type { CachePolicy } from './cache/policy'
+import { transaction } from './cache/transaction'
 import type { MemcachedClient } from './memcached'
 import type { Peeked, SmartGet, Values } from './values/values'
 
@@ -28,13 +29,23 @@ export interface SmartCache {
   purge(path: string, options?: InvalidateOptions): Promise<void>
   /** Invalidates this namespace, and nothing else on the servers. */
   clear(options?: InvalidateOptions): Promise<void>
+  /**
+   * For code inside a database's transaction. In `work` and all that it awaits, reads run their own generators and store
+   * nothing, and invalidations are sent once it has settled.
+   */
+  transaction<T>(work: () => T | PromiseLike<T>): Promise<T>
   /** The counters of this process. */
   stats(): CacheStats
+  /** The figures of this process for each `name`. */
+  statsByName(): Record<string, NameStats>
   on<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
   off<Name extends keyof CacheEvents>(event: Name, listener: (event: CacheEvents[Name]) => unknown): SmartCache
   /** Undefined on Redis and on the in-process store. */
   readonly client: MemcachedClient | undefined
 }
+
+/** Under this key, a `smartCache` has the function that gives it a tracer. */
+export const SET_TRACER = Symbol.for('fastify-dogpile.setTracer')
 
 /** A parameter or a wildcard, as routers write them. A real path may hold one too, so it is purged all the same. */
 const PATTERN = /^[^?#]*(\/:\w|\*|\/\{\w+\})/
@@ -59,34 +70,26 @@ export function smartCacheOf(
     client,
     peek: values.peek.bind(values) as SmartCache['peek'],
     refresh: values.refresh.bind(values) as SmartGet,
-    async set(key, value, ttlOrPolicy) {
-      await values.set(key, value, ttlOrPolicy)
-      events.invalidation.emit({ kind: 'set', soft: false, key })
-    },
-    async delete(key, options) {
-      const soft = isSoft(options)
-      await cache.delete(canonicalKey(key), soft, { key })
-      events.invalidation.emit({ kind: 'delete', soft, key })
-    },
+    set: (key, value, ttlOrPolicy) => values.set(key, value, ttlOrPolicy),
+    delete: async (key, options) => values.delete(key, isSoft(options)),
     async invalidateTags(given, options) {
       const soft = isSoft(options)
       const tags = Array.isArray(given) ? [...new Set(listOf(text)(given, 'tags'))] : [text(given, 'tags')]
-      await cache.invalidate({ tags, soft })
-      events.invalidation.emit({ kind: 'tags', soft, tags })
+      await cache.afterTransaction(() => cache.invalidate({ tags, soft }), { kind: 'tags', soft, tags })
     },
     async purge(path, options) {
       const soft = isSoft(options)
       const groups = groupsToPurge(path)
       if (PATTERN.test(path)) warnOfPattern(warnings, shortened(path))
-      await cache.invalidate({ groups, soft })
-      events.invalidation.emit({ kind: 'purge', soft, path })
+      await cache.afterTransaction(() => cache.invalidate({ groups, soft }), { kind: 'purge', soft, path })
     },
     async clear(options) {
       const soft = isSoft(options)
-      await cache.invalidate({ everything: true, soft })
-      events.invalidation.emit({ kind: 'clear', soft })
+      await cache.afterTransaction(() => cache.invalidate({ everything: true, soft }), { kind: 'clear', soft })
     },
-    stats: () => statsOf(events),
+    transaction: async (work) => transaction(callback<typeof work>()(work, 'transaction')),
+    stats: () => cache.stats(),
+    statsByName: () => cache.figures.all(),
     on(event, listener) {
       channelOf(event, listener).add(listener)
       return smartCache
@@ -96,7 +99,10 @@ export function smartCacheOf(
       return smartCache
     },
   }
-  return smartCache
+  const setTracer = (tracer: Tracer | undefined): void => {
+    cache.tracer = tracer
+  }
+  return Object.defineProperty(smartCache, SET_TRACER, { value: setTracer })
 }
 
 function warnOfPattern(warnings: WarnOnce, path: string): void {

@@ -36,7 +36,7 @@ describe('createCache', () => {
       const { smartGet, close } = await createCache(${JSON.stringify(memcached.options())})
       const value = await smartGet('k', () => 'v')
       await close()
-      const loaded = Object.keys(require.cache).filter((path) => /node_modules.fastify(-plugin)?[^-]|dist.http.(?!site-options|request.names)/.test(path))
+      const loaded = Object.keys(require.cache).filter((path) => /node_modules.fastify(-plugin)?[^-]|dist.http.(?!route.site-options)/.test(path))
       console.log(JSON.stringify([value, loaded, require('fastify-dogpile/cache').createCache === createCache]))`
     expect(await createLinkedProject({ 'job.mjs': script }).node(['job.mjs'])).toEqual({
       code: 0,

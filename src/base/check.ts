@@ -81,3 +81,15 @@ export function listOf<T>(item: Check<T>): Check<T[]> {
     return Array.from(value, (each, index) => item(each, `${name}[${index}]`))
   }
 }
+
+/** A callback that must be synchronous. Its promise would otherwise pass for `true`, or for no result. */
+export function synchronous<Given, Result>(value: unknown, name: string): (given: Given) => Result {
+  const call = callback<(given: Given) => Result>()(value, name)
+  return (given) => {
+    const result = call(given)
+    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== 'function') return result
+    // Its rejection would end the process.
+    Promise.resolve(result).catch(() => {})
+    throw new InvalidOption(name, 'it returned a promise, and must be synchronous')
+  }
+}

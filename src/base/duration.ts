@@ -27,3 +27,11 @@ export function positiveDuration(value: unknown, name: string): number {
   if (milliseconds === 0) throw invalid(name, 'a duration longer than 0', value)
   return milliseconds
 }
+
+/** For a ttl that is computed, as in `expiresIn - margin`. If that is below zero, the value has expired already. */
+export function remainingDuration(value: unknown, name: string): number {
+  if (typeof value === 'number') return duration(Math.max(value, 0), name)
+  const isNegative = typeof value === 'string' && value.startsWith('-')
+  const milliseconds = duration(isNegative ? value.slice(1) : value, name)
+  return isNegative ? 0 : milliseconds
+}

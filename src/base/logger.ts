@@ -4,3 +4,24 @@ export interface Logger {
   warn(details: object, message: string): void
   error(details: object, message: string): void
 }
+
+const QUIET_TIME = 60_000
+
+/** For warnings that every call may cause. */
+export class RateLimitedLog {
+  private readonly loggedAt = new Map<string, number>()
+
+  constructor(
+    private readonly log: Logger,
+    private readonly now: () => number,
+  ) {}
+
+  /** Logs a message at most once a minute for each `name`, of which there must be few. */
+  warn<Details extends { readonly name: string }>(details: Details, message: string): void {
+    const both = `${message} ${details.name}`
+    const now = this.now()
+    if (Math.abs(now - (this.loggedAt.get(both) ?? -Infinity)) < QUIET_TIME) return
+    this.loggedAt.set(both, now)
+    this.log.warn(details, message)
+  }
+}

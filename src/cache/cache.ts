@@ -1,24 +1,39 @@
 import { BusyLists } from '../base/busy-map'
 import { Closed } from '../base/errors'
-import type { Logger } from '../base/logger'
+import { type Logger, RateLimitedLog } from '../base/logger'
+import { merged } from '../base/merged'
 import { type Runtime, systemRuntime } from '../base/runtime'
 import { SingleFlight } from '../base/single-flight'
 import { Turn } from '../base/turn'
 import type { Store } from '../store/store'
-import { createEvents, type Events, type Subject } from './events'
+import {
+  type CacheEvents,
+  type CacheStats,
+  countsOf,
+  createEvents,
+  type Events,
+  Figures,
+  OTHER,
+  type Subject,
+  type Tracer,
+} from './events'
 import { Names } from './format/names'
 import type { Entry, Job, Product, Result } from './job'
+import type { Policy } from './policy'
 import { Caller } from './process/caller'
 import { Copies, Copy, type LocalOptions } from './process/copies'
 import { type Core, Tasks } from './process/core'
+import { generateDirectly, isRecentlyInvalidated } from './process/direct'
 import { Limit } from './process/limit'
 import { Nested } from './process/nested'
 import { Notes } from './process/notes'
-import { earlinessOf, generateUncached, get, peek, resolve } from './process/resolve'
+import { earlinessOf, get, peek, resolve } from './process/resolve'
 import type { Run } from './process/run'
 import { Scopes } from './process/scope'
+import { Verifier } from './process/verify'
 import { afterRefresh, invalidateKey, invalidateTags, locate, set, type Target } from './process/write'
 import { Servers } from './protocol/servers'
+import { deferredInvalidations } from './transaction'
 
 export type { LocalOptions }
 
@@ -40,6 +55,7 @@ const MAX_INLINE = 16_384
 /** One process's side of the cache: what routes and values are built on. */
 export class Cache {
   readonly events: Events
+  readonly figures = new Figures()
   readonly maxValueBytes: number
   readonly runtime: Runtime
   readonly isEnabled: boolean
@@ -47,11 +63,12 @@ export class Cache {
   /** Undefined unless `nested` or `maxGenerations` has to know which generator a call comes from. */
   private readonly scopes: Scopes | undefined
   private readonly nested: Nested | undefined
+  private readonly verifier: Verifier
 
   constructor(options: CacheOptions) {
     const { store, namespace, local, maxValueBytes, maxGenerations, log } = options
     const { nested = false, enabled = true, runtime = systemRuntime } = options
-    const events = createEvents(log)
+    const events = createEvents(this.figures, log)
     const turn = new Turn(runtime)
     const copies = new Copies(local.maxBytes)
     // With no local copies every hit needs the body, and having it in the head saves a round trip.
@@ -67,7 +84,9 @@ export class Cache {
       runtime,
       turn,
       log,
+      limitedLog: new RateLimitedLog(log, () => runtime.now()),
       events,
+      tracer: undefined,
       servers: new Servers({ runtime, turn, log, names: new Names(namespace), maxInline, onRepeated }, store),
       maxValueBytes,
       localTtl: local.ttl,
@@ -81,14 +100,38 @@ export class Cache {
       limit: maxGenerations === undefined ? undefined : new Limit(maxGenerations),
       callGenerator: (run, slotOwner) => this.callGenerator(run, slotOwner),
       waiters: 0,
+      isClosing: false,
       isClosed: false,
     }
+    this.verifier = new Verifier(this.core, this.scopes)
+  }
+
+  /** Why a call with this policy runs as if there were no cache, if it does. It throws if the policy's `bypass` does. */
+  bypassOf({ bypass, name = OTHER }: Policy): string | undefined {
+    if (!this.isEnabled) return 'disabled'
+    if (deferredInvalidations()) return 'transaction'
+    return bypass?.(name) ? 'bypass' : undefined
+  }
+
+  verifyRate({ verify, name = OTHER }: Policy): number {
+    return verify ? verify(name) : 0
+  }
+
+  isRecentlyInvalidated(job: Job<unknown>): Promise<boolean> {
+    return isRecentlyInvalidated(this.core, job)
   }
 
   get<T>(job: Job<T>): Promise<Result<T>> {
     const { core } = this
-    if (!this.isEnabled) return generateUncached(core, job)
     const scope = this.scopes?.current()
+    try {
+      const bypass = this.bypassOf(job.policy)
+      if (bypass) return this.bypass(job, bypass)
+      const rate = this.verifyRate(job.policy)
+      if (rate > 0 && core.runtime.random() < rate) return this.verify(job, rate === 1)
+    } catch (error) {
+      return Promise.reject(error)
+    }
     if (!scope || !this.nested) return get(core, job, scope)
     // An inner read always asks the store, whatever `local.ttl` allows: what is made from it may be kept far longer.
     return this.resolve(new Caller(core, job, { earliness: earlinessOf(core, job), scope }))
@@ -97,7 +140,8 @@ export class Cache {
   /** Resolves with a value that was generated after the call, however fresh the key is. */
   async refresh<T>(job: Job<T>): Promise<Result<T>> {
     const { core } = this
-    if (!this.isEnabled) return generateUncached(core, job)
+    const bypass = this.bypassOf(job.policy)
+    if (bypass) return this.bypass(job, bypass)
     const result = await this.resolve(new Caller(core, job, { scope: this.scopes?.current(), isRefresh: true }))
     // The caller has its value, so this can't fail it. An invalidation that misses a server is repeated.
     if (!core.isClosed || (result.outcome === 'generated' && result.stored)) {
@@ -109,6 +153,7 @@ export class Cache {
   /** The entry that the key holds, fresh or stale. It never generates, waits or counts. */
   async peek<T>(job: Job<T>): Promise<Entry<T> | undefined> {
     const { core, nested } = this
+    if (deferredInvalidations()) return undefined
     const caller = new Caller(core, job)
     const scope = this.scopes?.current()
     // A generator may look at its own old value without depending on it.
@@ -120,12 +165,25 @@ export class Cache {
     return this.isEnabled ? this.write(() => set(this.core, job, product)) : this.delete(job.key, false, job.subject)
   }
 
-  delete(key: string, soft: boolean, subject: Subject): Promise<void> {
+  delete(key: string, soft: boolean, subject: Partial<Subject>): Promise<void> {
     return this.write(() => invalidateKey(this.core, key, soft, subject))
   }
 
   invalidate(target: Target): Promise<void> {
     return this.write(() => invalidateTags(this.core, target))
+  }
+
+  /**
+   * Sends an invalidation, and then emits its `event`. In a transaction it resolves at once, and does both when that has
+   * ended. So a listener that purges a CDN does so after the commit too.
+   */
+  async afterTransaction(send: () => Promise<void>, event?: CacheEvents['invalidation']): Promise<void> {
+    const invalidate = (): Promise<void> => send().then(() => event && this.events.invalidation.emit(event))
+    const deferred = deferredInvalidations()
+    if (!deferred) return invalidate()
+    const logFailure = (err: unknown): void =>
+      this.core.log.error({ err }, 'dogpile: an invalidation failed after its write')
+    deferred.push(() => invalidate().catch(logFailure))
   }
 
   /**
@@ -148,20 +206,52 @@ export class Cache {
     return entry instanceof Copy && this.core.copies.reserve(entry, bytes)
   }
 
+  stats(): CacheStats {
+    const serversDown = this.core.servers.all().filter(({ isDown }) => isDown).length
+    return { ...countsOf((event) => this.events[event].count), serversDown }
+  }
+
+  set tracer(tracer: Tracer | undefined) {
+    this.core.tracer = tracer
+  }
+
+  /** From now on, what is generated in the background is dropped. */
+  beginClosing(): void {
+    this.core.isClosing = true
+  }
+
   /** Releases every lock, so that other processes take over at once. */
   async close(): Promise<void> {
     const { core } = this
+    const verifying = this.verifier.close()
     core.isClosed = true
     core.copies.close()
     for (const flight of core.flights.all()) flight.end()
     core.limit?.close()
     this.scopes?.close()
-    await core.tasks.close()
+    await Promise.all([core.tasks.close(), verifying])
     // A refresh whose commit has just been answered goes on to invalidate what it outdated.
     await core.turn.end()
     await core.tasks.close()
     core.notes.close()
     await core.servers.close()
+  }
+
+  private verify<T>(job: Job<T>, isAlways: boolean): Promise<Result<T>> {
+    const { core } = this
+    const scope = this.scopes?.current()
+    const caller = new Caller(core, job, { earliness: earlinessOf(core, job), scope, wantsOwnResult: isAlways })
+    return this.verifier.get(caller, isAlways, () => this.resolve(caller))
+  }
+
+  private bypass<T>(job: Job<T>, reason: string): Promise<Result<T>> {
+    const { core, nested } = this
+    const scope = this.scopes?.current()
+    if (this.isEnabled) this.events.bypass.emit(merged(job.subject, { reason }))
+    return generateDirectly(core, job, {
+      bypass: reason,
+      addTags: scope && nested?.bypass(scope, job, locate(core, job.key)),
+    })
   }
 
   /** Answers a caller from the store. With `nested`, the generator that it comes from then depends on its key. */
@@ -176,6 +266,13 @@ export class Cache {
   }
 
   private callGenerator(run: Run<unknown>, slotOwner: string): Promise<Product | undefined> {
+    const { tracer } = this.core
+    return tracer
+      ? tracer('generation', run.job.subject, () => this.callInScope(run, slotOwner))
+      : this.callInScope(run, slotOwner)
+  }
+
+  private callInScope(run: Run<unknown>, slotOwner: string): Promise<Product | undefined> {
     const { scopes, nested } = this
     const { job } = run
     if (!scopes) return job.generate(run)

@@ -26,7 +26,7 @@ export interface Job<T> {
    * `mayBeKept`, it must not hold on to `body` unless that is `detached`.
    */
   open(body: Buffer, mayBeKept: boolean): T
-  /** Called at most once. Undefined gives up without failing: another caller generates instead. */
+  /** Called at most once for each `get`. Undefined gives up without failing: another caller generates instead. */
   generate(generation: Generation<T>): Promise<Product | undefined>
   /** The key to ask for instead, if this value, fresh or stale, does not answer this caller. */
   elsewhere?(value: T): string | undefined
@@ -37,6 +37,10 @@ export interface Job<T> {
    * resolves once that attempt is over.
    */
   onBackground?(ended: Promise<unknown>): void
+  /** For `verify`: the path at which `made` first differs from `stored`, if it does. There is no `made` if it had no body. */
+  difference?(stored: T, made: T | undefined): string | undefined
+  /** For a `mismatch`. */
+  url?(): string
 }
 
 export interface Generation<T> {
@@ -44,7 +48,18 @@ export interface Generation<T> {
   readonly signal: AbortSignal
   /** The old entry, however stale, unless it was invalidated. */
   readonly previous: Entry<T> | undefined
+  /** With `replicaLag`: its source may not have caught up with an invalidation of its key, or of a tag known so far. */
+  readonly recentlyInvalidated: boolean
+  /** With `background`, its caller has an old value, and may be answered with that before this ends. */
+  readonly isBackground: boolean
+  /** Set if it runs outside the cache, to the reason. Nothing will be stored. */
+  readonly bypass?: string
+  /** For the job to set: why its result is not to be stored. Figures and events show it. */
+  refusal?: string | undefined
+  /** With too many, the result is not stored. */
   addTags(tags: readonly string[]): void
+  /** Frees its slot of `maxGenerations` until the function that it returns is called. That resolves once it has one again. */
+  readonly leaveSlot?: (() => () => Promise<void>) | undefined
   /** Says that the product reuses the body of `previous`. With `nested`, it then depends on the same entries. */
   renewsPrevious?(): void
 }
@@ -91,6 +106,10 @@ export type Result<T> =
       readonly entry: Entry<T> | undefined
       readonly hadOld: boolean
       readonly stored: boolean
+      /** Why it was not stored, as in the `generation` event. */
+      readonly reason?: string | undefined
+      /** Why it ran outside the cache, if it did. */
+      readonly bypass?: string
       readonly forCaller?: unknown
     }
 

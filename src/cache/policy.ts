@@ -1,4 +1,4 @@
-import { type Checked, flag, invalid, listOf, text, when } from '../base/check'
+import { type Check, type Checked, flag, invalid, listOf, synchronous, text, when } from '../base/check'
 import { type Duration, duration, positiveDuration } from '../base/duration'
 import { InvalidOption } from '../base/errors'
 
@@ -27,6 +27,16 @@ export interface CachePolicy {
   tags?: readonly string[] | undefined
   /** Names the shape of what is stored. Each version has entries of its own, and invalidations reach all. */
   version?: string | number | undefined
+  /** How far behind the generator's source may be. What is generated so soon after an invalidation lasts only until then. */
+  replicaLag?: Duration | undefined
+  /** A label of few values, for figures and switches. It is no part of the key. Default: the route, or `'other'`. */
+  name?: string | undefined
+  /** Runs as if there were no cache, and leaves the entry alone. Invalidations still go out. */
+  bypass?: boolean | ((name: string) => boolean) | undefined
+  /** The share of hits, from 0 to 1, that run the generator too and report a `mismatch`. Default 0. */
+  verify?: number | ((name: string) => number) | undefined
+  /** The names of properties that `verify` does not compare, at any depth. */
+  verifyIgnore?: readonly string[] | undefined
 }
 
 /** A policy with every default filled in. Durations are milliseconds. */
@@ -44,7 +54,17 @@ export interface Policy {
   readonly jitter: number
   readonly tags: readonly string[]
   readonly version: string | undefined
+  readonly replicaLag: number
+  readonly name: string | undefined
+  readonly bypass: ByName<boolean> | undefined
+  readonly verify: ByName<number> | undefined
+  readonly verifyIgnore: readonly string[]
 }
+
+type ByName<T> = (name: string) => T
+
+const NONE: readonly string[] = []
+const LONGEST_NAME = 200
 
 export const MAX_TAGS = 1000
 
@@ -54,18 +74,35 @@ export function tagList(value: unknown, name: string): string[] {
 
 export function withinTagLimit(tags: Iterable<string>, name: string): string[] {
   const distinct = [...new Set(tags)]
-  checkTagCount(distinct.length, name)
-  return distinct
+  if (distinct.length <= MAX_TAGS) return distinct
+  throw new InvalidOption(name, `an entry takes at most 1,000 tags, not ${distinct.length}`)
 }
 
-export function checkTagCount(count: number, name: string): void {
-  if (count > MAX_TAGS) throw new InvalidOption(name, `an entry takes at most 1,000 tags, not ${count}`)
+function finite(check: Check<number>): Check<number> {
+  return (value, name) => {
+    const milliseconds = check(value, name)
+    if (milliseconds === Infinity) throw invalid(name, 'a finite duration', value)
+    return milliseconds
+  }
 }
 
-function leaseTime(value: unknown, name: string): number {
-  const milliseconds = positiveDuration(value, name)
-  if (milliseconds === Infinity) throw invalid(name, 'a finite duration', value)
-  return milliseconds
+const fraction = when<number>(
+  'a fraction from 0 to 1',
+  (value) => typeof value === 'number' && value >= 0 && value <= 1,
+)
+
+/** Null for what is off for every name, so that it overrides a default and still costs nothing. */
+function bypass(value: unknown, name: string): ByName<boolean> | null {
+  if (typeof value === 'function') return synchronous(value, name)
+  return when<boolean>('true, false or a function of the name', (given) => typeof given === 'boolean')(value, name)
+    ? () => true
+    : null
+}
+
+function verify(value: unknown, name: string): ByName<number> | null {
+  if (typeof value !== 'function') return fraction(value, name) === 0 ? null : () => value as number
+  const rateOf = synchronous<string, unknown>(value, name)
+  return (given) => fraction(rateOf(given) ?? 0, `${name}()`)
 }
 
 function background(value: unknown, name: string): number | false {
@@ -90,12 +127,20 @@ export const policyShape = {
   staleIfError: duration,
   errorTtl: duration,
   maxWait: duration,
-  leaseTime,
+  leaseTime: finite(positiveDuration),
   background,
   earlyRefresh: flag,
-  jitter: when<number>('a fraction from 0 to 1', (value) => typeof value === 'number' && value >= 0 && value <= 1),
+  jitter: fraction,
   tags: tagList,
   version,
+  replicaLag: finite(duration),
+  name: when<string>(
+    `a string of 1 to ${LONGEST_NAME} characters`,
+    (value) => typeof value === 'string' && value !== '' && value.length <= LONGEST_NAME,
+  ),
+  bypass,
+  verify,
+  verifyIgnore: listOf(text),
 }
 
 /** The options that a user gave, checked against `policyShape`. */
@@ -117,6 +162,11 @@ export function resolvePolicy(defaults: PolicyOptions, own: PolicyOptions): Poli
     background: own.background ?? defaults.background ?? false,
     earlyRefresh: own.earlyRefresh ?? defaults.earlyRefresh ?? false,
     jitter: own.jitter ?? defaults.jitter ?? 0,
+    replicaLag: own.replicaLag ?? defaults.replicaLag ?? 0,
+    name: own.name ?? defaults.name,
+    bypass: (own.bypass === undefined ? defaults.bypass : own.bypass) ?? undefined,
+    verify: (own.verify === undefined ? defaults.verify : own.verify) ?? undefined,
+    verifyIgnore: own.verifyIgnore ?? defaults.verifyIgnore ?? NONE,
     tags:
       own.tags && defaults.tags
         ? withinTagLimit([...defaults.tags, ...own.tags], 'tags')

@@ -1,14 +1,17 @@
 /** Where every request to a cached route begins. */
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify'
+import { merged } from '../base/merged'
 import { refreshOf } from './background/refresh'
-import { invalidateOnSuccess } from './invalidate-on-success'
 import { keyOf, readOnlyReason } from './key/route-key'
 import { Lookup } from './lookup'
 import { addCacheStatus, bypassed, holdCacheStatus } from './protocol/cache-status'
 import { varyOnWriteHead } from './replay/route-vary'
+import { noteInfo } from './request-info'
 import type { CachedRoute } from './route/cached-route'
+import { answeredElsewhere } from './tap/client'
 import { unwrapIfSets } from './tap/payload'
 import { type Observer, tapOf } from './tap/tap'
+import { runWrite } from './write'
 
 type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
 
@@ -21,8 +24,8 @@ export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handl
     const run = (): unknown => handler.call(this, request, reply)
     const { method } = request
     if (method !== 'GET' && method !== 'HEAD') {
-      const invalidates = route.followsHeaders && route.cache.isEnabled && !SAFE_METHODS.has(method)
-      return invalidates ? invalidateOnSuccess(route, reply, run) : run()
+      const invalidates = route.settings.invalidates || (route.followsHeaders && route.cache.isEnabled)
+      return invalidates && !SAFE_METHODS.has(method) ? runWrite(route, reply, run) : run()
     }
     const key = keyOf(route, request)
     const refresh = refreshOf(request)
@@ -38,11 +41,21 @@ export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handl
 }
 
 function bypass(route: CachedRoute, reply: FastifyReply, reason: string, run: () => unknown): unknown {
-  route.cache.events.bypass.emit({ route: route.url, reason })
+  route.cache.events.bypass.emit(merged(route.subject, { reason }))
   const tap = tapOf(reply)
   tap.observer = new BypassLabel(reply, bypassed(reason), route.addedVary)
   if (route.addedVary !== '') tap.watchWriteHead()
-  return run()
+  return route.policy.replicaLag > 0 ? runKnowingLag(route, reply, run) : run()
+}
+
+/** A visitor who has just made a change has signed in, and so bypasses. The handler needs `recentlyInvalidated` for them too. */
+async function runKnowingLag(route: CachedRoute, reply: FastifyReply, run: () => unknown): Promise<unknown> {
+  const lookup = new Lookup(route.id(), route, reply, run)
+  // The route's `tags` may not be written for such a request. What can't be told counts as recent.
+  if (await route.cache.isRecentlyInvalidated(lookup).catch(() => true))
+    noteInfo(reply.request.raw, 'recentlyInvalidated')
+  const returned = answeredElsewhere(reply) ? undefined : run()
+  return returned === undefined ? reply : returned
 }
 
 /** Gives a bypassed response the route's `Vary`, and its `Cache-Status` after any that its handler passes on. */

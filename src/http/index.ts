@@ -1,14 +1,16 @@
+import { AsyncResource } from 'node:async_hooks'
 import { setMaxListeners } from 'node:events'
-import type { FastifyInstance } from 'fastify'
+import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type { WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
 import type { PolicyOptions } from '../cache/policy'
+import type { SmartCache } from '../smart-cache'
 import type { Values } from '../values/values'
 import { credentialNames } from './key/credentials'
 import { nameSet } from './key/names'
 import { replyCached } from './reply-cached/reply-cached'
 import { cacheTags, cacheTtl } from './reply-choices'
-import { requestInfo } from './request-info'
+import { infoOf, type RequestInfo } from './request-info'
 import type { RouteServices } from './route/cached-route'
 import { Notes } from './route/notes'
 import type { Site } from './route/site-options'
@@ -23,6 +25,7 @@ export type { RouteCacheOptions } from './route/options'
 interface HttpOptions {
   readonly cache: Cache
   readonly values: Values
+  readonly smartCache: SmartCache
   readonly defaults: PolicyOptions
   readonly site: Site
   readonly warnings: WarnOnce
@@ -30,6 +33,10 @@ interface HttpOptions {
 
 /** A decorator, so that a scope finds its innermost registration as it finds that one's `smartCache`. */
 const SERVICES = Symbol('fastify-dogpile.services')
+
+function requestInfo(this: FastifyRequest): RequestInfo {
+  return infoOf(this.raw)
+}
 
 function servicesOf(scope: FastifyInstance): RouteServices {
   return Reflect.get(scope, SERVICES)
@@ -72,9 +79,10 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
 
 /** What is a credential around a scope is one inside it too. And a route that has a ttl only from `outer` keeps it. */
 function servicesFor(options: HttpOptions, closing: AbortSignal, outer: RouteServices | undefined): RouteServices {
-  const { cache, defaults, site } = options
+  const { cache, smartCache, defaults, site } = options
   return {
     cache,
+    smartCache,
     defaults: { ...defaults, ttl: defaults.ttl ?? outer?.defaults.ttl },
     credentials: credentialNames([...(site.credentialHeaders ?? []), ...(outer?.credentials ?? [])]),
     ignoredCookies: nameSet(site.ignoreCookies),
@@ -82,5 +90,6 @@ function servicesFor(options: HttpOptions, closing: AbortSignal, outer: RouteSer
     warnings: outer?.warnings ?? new Warnings(options.warnings),
     notes: new Notes(),
     closing,
+    startUp: new AsyncResource('fastify-dogpile'),
   }
 }

@@ -1,12 +1,14 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
+import { listOf, text } from '../base/check'
 import { detached } from '../base/detached'
 import type { Subject } from '../cache/events'
 import type { Entry, Generation, Job, Product, Result } from '../cache/job'
-import { type Policy, tagList } from '../cache/policy'
-import { Refresh } from './background/refresh'
-import { Capture, type Task } from './capture/capture'
+import { MAX_TAGS, type Policy } from '../cache/policy'
+import { canRefresh, Refresh } from './background/refresh'
+import { Capture } from './capture/capture'
+import type { Task } from './capture/task'
 import { groupsOf } from './key/groups'
-import { sharesKey } from './key/route-key'
+import { countedUrl, sharesKey } from './key/route-key'
 import { THE_URL, VariantKey } from './key/variants'
 import { describeResult } from './protocol/cache-status'
 import { canAnswerRange, Replay } from './replay/replay'
@@ -14,7 +16,9 @@ import { isRedirect, StoredResponse } from './replay/stored-response'
 import type { CachedRoute } from './route/cached-route'
 import { answeredElsewhere, clientLeft, sendToNobody } from './tap/client'
 import { contextOf } from './tap/internals'
-import { isServable } from './verdict/lifetime'
+import { differenceBetween } from './verdict/difference'
+
+const LONGEST_URL = 500
 
 /**
  * One request to a cached route, as a job for the cache. A hit is replayed. On a miss the cache calls `generate`, which
@@ -29,15 +33,15 @@ export class Lookup implements Job<StoredResponse> {
   private readonly variantKey: VariantKey
   /** An entry was fetched or made for this request. */
   private hasOpened = false
-  private ownTags: readonly string[] | undefined
+  private namedTags: readonly string[] | undefined
   private waitingSince: number | undefined
+  /** At most one of these two is set: its own handler has been called, or a refresh is ready to be sent. */
   private capture: Capture | undefined
   private refresh: Refresh | undefined
   /** The old response, once a refresh has been sent. */
   private previous: Entry<StoredResponse> | undefined
-  /** Resolves when a generation is over that the cache has stopped waiting for. */
-  private attemptEnded: Promise<unknown> | undefined
-  private answer: ((payload: unknown) => void) | undefined
+  /** Resolves the promise of `respond`. */
+  private resolveRequest: ((payload: unknown) => void) | undefined
 
   constructor(
     urlKey: string,
@@ -54,11 +58,11 @@ export class Lookup implements Job<StoredResponse> {
   /** Settles as a handler's promise does. Once the handler has been called with this reply, only it answers the request. */
   respond(): Promise<unknown> {
     return new Promise((resolve, reject) => {
-      this.answer = resolve
+      this.resolveRequest = resolve
       this.route.cache.get(this).then(
         (result) => {
           if (this.variantKey.isVariant) this.updateNotes()
-          if (this.capture) return this.conclude(this.capture, result)
+          if (this.capture) return this.capture.reportResult(result)
           try {
             resolve(this.serve(result))
           } catch (error) {
@@ -66,8 +70,8 @@ export class Lookup implements Job<StoredResponse> {
           }
         },
         (error: unknown) => {
-          if (this.capture) return this.capture.conclude(undefined)
-          if (this.refresh || !this.variantKey.movesPast(error)) return reject(error)
+          if (this.capture) return this.capture.reportResult(undefined)
+          if (this.refresh || !this.variantKey.advancePastFailure(error)) return reject(error)
           this.key = this.variantKey.current
           resolve(this.respond())
         },
@@ -78,7 +82,7 @@ export class Lookup implements Job<StoredResponse> {
   /** Answers from a fresh entry, or else by `otherwise`. */
   async respondIfFresh(otherwise: () => unknown): Promise<unknown> {
     const { route, reply } = this
-    const entry = await route.cache.peek(this)
+    const entry = route.cache.verifyRate(this.policy) === 1 ? undefined : await route.cache.peek(this)
     if (entry && entry.staleAt > Date.now() && canAnswerRange(route, reply, entry.value)) {
       route.cache.events.hit.emit(this.subject)
       return this.serve({ outcome: 'fresh', entry })
@@ -88,10 +92,10 @@ export class Lookup implements Job<StoredResponse> {
     return returned === undefined ? reply : returned
   }
 
+  /** With too many, none is named now. They are added to the generation, which is then not stored. */
   tags(): readonly string[] {
-    const { tags } = this.route.settings
-    if (typeof tags === 'function') this.ownTags ??= tagList(tags(this.reply.request), 'config.cache.tags()')
-    return this.ownTags ?? []
+    const tags = this.ownTags()
+    return tags.length + this.policy.tags.length > MAX_TAGS ? [] : tags
   }
 
   groups(): readonly string[] {
@@ -112,37 +116,59 @@ export class Lookup implements Job<StoredResponse> {
   }
 
   elsewhere(response: StoredResponse): string | undefined {
-    return this.variantKey.after(response)
+    return this.variantKey.advanceUnlessFits(response)
   }
 
   onWait(): void {
     this.waitingSince ??= performance.now()
   }
 
-  onBackground(ended: Promise<unknown>): void {
-    this.attemptEnded = ended
-    if (!this.capture) this.prepareRefresh()
+  onBackground(): void {
+    this.prepareRefresh()
   }
 
   generate(generation: Generation<StoredResponse>): Promise<Product | undefined> {
     const { route, reply, variantKey } = this
-    // With a duration, the client may have to be answered while the handler runs.
-    if (this.policy.background && isServable(route, generation.previous)) this.prepareRefresh()
-    if (this.refresh) {
+    if (generation.isBackground) {
+      this.prepareRefresh()
       this.previous = generation.previous
-      return this.refresh.generate(this.taskFor(generation))
+      return this.refresh?.generate(this.taskFor(generation)) ?? Promise.resolve(undefined)
     }
-    if (this.attemptEnded || clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
+    // Nobody waits for this reply any more, so another request generates.
+    if (clientLeft(reply) || answeredElsewhere(reply)) return Promise.resolve(undefined)
     if (route.policy.background !== false) route.notes.foreground.delete(variantKey.urlKey)
     this.capture = new Capture(this.taskFor(generation), reply)
-    this.answer?.(this.capture.run(this.handler))
+    this.resolveRequest?.(this.capture.run(this.handler))
     return this.capture.product
+  }
+
+  difference(stored: StoredResponse, made: StoredResponse | undefined): string | undefined {
+    const response = made?.terms.isSignpost ? undefined : made
+    return this.capture && differenceBetween(stored, this.capture.status, response, this.policy.verifyIgnore)
+  }
+
+  url(): string {
+    return countedUrl(this.route, this.reply.request).slice(0, LONGEST_URL)
   }
 
   private taskFor(generation: Generation<StoredResponse>): Task {
     const { route, waitingSince } = this
     const waited = waitingSince === undefined ? 0 : performance.now() - waitingSince
-    return { route, generation, key: this.variantKey, tags: this.tags(), waited, inside: route.cache.bindScope() }
+    return {
+      route,
+      generation,
+      key: this.variantKey,
+      tags: this.ownTags(),
+      waited,
+      inGeneration: route.cache.bindScope(),
+    }
+  }
+
+  private ownTags(): readonly string[] {
+    const { tags } = this.route.settings
+    if (typeof tags === 'function')
+      this.namedTags ??= [...new Set(listOf(text)(tags(this.reply.request), 'config.cache.tags()'))]
+    return this.namedTags ?? []
   }
 
   private prepareRefresh(): void {
@@ -151,30 +177,26 @@ export class Lookup implements Job<StoredResponse> {
     if (!clientLeft(reply) && !answeredElsewhere(reply)) this.refresh ??= new Refresh(reply.request)
   }
 
-  /** The cache may take the old response for servable where its stored headers don't show that, and stop waiting. */
-  private conclude(capture: Capture, result: Result<StoredResponse>): void {
-    if (this.attemptEnded) void this.attemptEnded.then(() => capture.conclude(result))
-    else capture.conclude(result)
-  }
-
   /**
-   * Reads the URL's key without the request waiting for it: once for a new variant, and again at each of its generations.
-   * Else, after an eviction, a process without the note stores this variant under the URL's key, and both generate it.
+   * Reads the URL's own entry again, to check that this variant still needs a key of its own: when a variant is new to this
+   * process, and at each of its generations. Else, after an eviction, another process stores it under the URL's key.
    */
   private updateNotes(): void {
     const { variantKey, policy, subject } = this
-    if (variantKey.wasNoted ? !this.capture && !this.refresh : !this.hasOpened) return
-    const look: Job<StoredResponse> = {
+    const isDue = variantKey.wasNoted ? (this.capture ?? this.refresh) !== undefined : this.hasOpened
+    if (!isDue) return
+    const firstVariant: Job<StoredResponse> = {
       key: variantKey.urlKey,
       policy,
       subject,
       overhead: this.overhead,
       open: (body, mayBeKept) => this.open(body, mayBeKept),
+      // This is shown whatever the key holds, however stale.
       elsewhere: (first) => void variantKey.note(first),
       generate: async () => undefined,
     }
     // It rejects only once the app has closed.
-    this.route.cache.peek(look).catch(() => {})
+    this.route.cache.peek(firstVariant).catch(() => {})
   }
 
   private serve(result: Result<StoredResponse>): unknown {
@@ -197,5 +219,5 @@ function policyFor({ policy, notes }: CachedRoute, request: FastifyRequest, urlK
   // The client would get Fastify's 503 before it got the old response.
   const outlastsTimeout = policy.background >= (contextOf(request).handlerTimeout || Infinity)
   const wasRefused = notes.foreground.size > 0 && notes.foreground.has(urlKey)
-  return outlastsTimeout || wasRefused ? { ...policy, background: false } : policy
+  return outlastsTimeout || wasRefused || !canRefresh(request) ? { ...policy, background: false } : policy
 }

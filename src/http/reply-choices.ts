@@ -1,7 +1,7 @@
 /** What a handler or a hook chooses for the entry that its request generates. On any other request it is checked, and unused. */
 import type { FastifyReply } from 'fastify'
 import { listOf, text } from '../base/check'
-import { type Duration, duration } from '../base/duration'
+import { type Duration, remainingDuration } from '../base/duration'
 
 interface Choices {
   readonly tags: Set<string>
@@ -21,7 +21,7 @@ export function cacheTags(this: FastifyReply, ...tags: string[]): FastifyReply {
 
 /** `reply.cacheTtl`. */
 export function cacheTtl(this: FastifyReply, ttl: Duration): FastifyReply {
-  choicesOf(this).ttl = typeof ttl === 'number' && ttl < 0 ? 0 : duration(ttl, 'cacheTtl')
+  choicesOf(this).ttl = remainingDuration(ttl, 'cacheTtl')
   return this
 }
 

@@ -42,7 +42,12 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
   const methods = [options.method].flat()
   if (methods.includes('GET')) takenUrls.set(scope.server, (takenUrls.get(scope.server) ?? new Set()).add(options.url))
   const get = getRouteOf(scope, options)
-  const declared = { options, url: options.url, headOnly: !get && !methods.includes('GET') }
+  const declared = {
+    options,
+    methods: [(get ?? options).method].flat(),
+    url: options.url,
+    headOnly: !get && !methods.includes('GET'),
+  }
   // A hook gives `skip` to GET routes alone. A HEAD without it would store the page that was to be skipped.
   const final = (): unknown => (cacheIn(options.config) && cacheIn((get ?? options).config)) || TURNED_OFF
   let route = cachedRoute(declared, config, services)
@@ -50,7 +55,11 @@ export function takeRoute(scope: FastifyInstance, options: RouteOptions, service
   afterOnRoute(scope, () => addVaryHook(options, cachedRoute(declared, final(), services)))
   return (innermost) => {
     route = cachedRoute(declared, final(), innermost)
-    const isOfUse = route.followsHeaders || methods.includes('GET') || methods.includes('HEAD')
+    const isOfUse =
+      route.followsHeaders ||
+      route.settings.invalidates !== undefined ||
+      methods.includes('GET') ||
+      methods.includes('HEAD')
     if (!isOfUse && final() !== TURNED_OFF) route.warnings.give('METHOD', route.url)
     checkQuery(scope, options, route, innermost.ignoredQuery)
     return isOfUse && final() !== TURNED_OFF && route.cache.isEnabled

@@ -28,6 +28,8 @@ interface Trip {
   readonly operations: Operation[]
   /** Those of `operations` that are sent even during an outage. */
   readonly forced: Operation[]
+  /** So many at the front of both lists came through `ahead`. */
+  aheadCount: number
   readonly sharedReads: Map<string, Read>
   readonly beforeSending: (() => void)[]
   readonly answered: Promise<void>
@@ -41,6 +43,13 @@ export class Link extends Operations {
   readonly name: string
   /** The same operations, tried even during an outage. */
   readonly evenIfDown = new Operations((operation) => this.enqueue(operation).forced.push(operation))
+  /** As `evenIfDown`, but ahead of all others in their trip. */
+  readonly ahead = new Operations((operation) => {
+    const trip = this.trip ?? this.openTrip()
+    operation.goesWith(trip.answered)
+    for (const list of [trip.operations, trip.forced]) list.splice(trip.aheadCount, 0, operation)
+    trip.aheadCount++
+  })
   private trip: Trip | undefined
   private underWay = 0
   /** Sends the trip that is waiting for `underWay` to fall. */
@@ -93,7 +102,7 @@ export class Link extends Operations {
    * Await this before operations that must apply after `earlier`. A direct connection keeps their order, so all still
    * share a round trip. A proxy does not, so there it waits for the answers, and rejects if one is a failure.
    */
-  barrier(earlier: readonly Operation[]): Promise<unknown> | undefined {
+  barrier(earlier: readonly PromiseLike<unknown>[]): Promise<unknown> | undefined {
     return this.shard.isOrdered ? undefined : Promise.all(earlier)
   }
 
@@ -178,7 +187,14 @@ export class Link extends Operations {
       // Wait one more turn while an answer is due. It will bring more operations, and a trip costs as much as dozens.
       turn.atEnd(() => (this.underWay > 0 ? turn.atEnd(depart) : depart()))
     })
-    const trip: Trip = { operations: [], forced: [], sharedReads: new Map(), beforeSending: [], answered }
+    const trip: Trip = {
+      operations: [],
+      forced: [],
+      aheadCount: 0,
+      sharedReads: new Map(),
+      beforeSending: [],
+      answered,
+    }
     this.trip = trip
     return trip
   }

@@ -1,8 +1,8 @@
-import { type Duration, duration } from '../base/duration'
+import { listOf, text } from '../base/check'
+import { type Duration, remainingDuration } from '../base/duration'
 import { InvalidKey } from '../base/errors'
 import { canonicalKey, type Key } from '../base/key'
 import type { Generation, Product } from '../cache/job'
-import { tagList } from '../cache/policy'
 import type { StoredValue } from './stored-value'
 
 export interface GenerationContext {
@@ -10,6 +10,8 @@ export interface GenerationContext {
   readonly signal: AbortSignal
   /** The old value, if there is one. */
   readonly previous: unknown
+  /** With `replicaLag`: the key or one of its tags was invalidated so lately that a replica may be behind. */
+  readonly recentlyInvalidated: boolean
   /** Overrides the policy's `ttl` for this value. With 0 or less, it is not stored. */
   setTtl(ttl: Duration): void
   addTags(...tags: string[]): void
@@ -24,11 +26,12 @@ export function generationContext(generation: Generation<StoredValue>, choices: 
   return withLazy<GenerationContext>({
     signal: new Lazy(() => generation.signal),
     previous: new Lazy(() => generation.previous?.value.read()),
+    recentlyInvalidated: generation.recentlyInvalidated,
     setTtl(ttl) {
-      choices.ttl = ttlOf(ttl)
+      choices.ttl = remainingDuration(ttl, 'setTtl')
     },
     addTags(...tags) {
-      generation.addTags(tagList(tags, 'addTags'))
+      generation.addTags(listOf(text)(tags, 'addTags'))
     },
     skip() {
       choices.use = 'skip'
@@ -53,14 +56,6 @@ export function loadContext(byName: ReadonlyMap<string, { readonly context: Gene
       return context
     },
   })
-}
-
-/** A ttl is often computed, as in `expiresIn - margin`. If that is below zero, the value has expired already. */
-function ttlOf(ttl: unknown): number {
-  if (typeof ttl === 'number') return duration(Math.max(ttl, 0), 'setTtl')
-  const isNegative = typeof ttl === 'string' && ttl.startsWith('-')
-  const milliseconds = duration(isNegative ? ttl.slice(1) : ttl, 'setTtl')
-  return isNegative ? 0 : milliseconds
 }
 
 /** Stands for a member until that is first looked at. */

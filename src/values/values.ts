@@ -1,9 +1,10 @@
 import { checkOptions, invalid } from '../base/check'
+import { firstDifference } from '../base/difference'
 import type { Duration } from '../base/duration'
 import { canonicalKey, type Key } from '../base/key'
 import { shortened, type WarnOnce } from '../base/warn'
 import type { Cache } from '../cache/cache'
-import type { Subject } from '../cache/events'
+import { OTHER, type Subject } from '../cache/events'
 import { plainKeyOf, versionedKey } from '../cache/format/names'
 import type { Generation, Job, Product, Result } from '../cache/job'
 import { type CachePolicy, type Policy, type PolicyOptions, policyShape, resolvePolicy, version } from '../cache/policy'
@@ -56,13 +57,26 @@ export class Values {
     return { value: entry.value.read(), fresh: this.cache.runtime.now() < staleAt, createdAt, staleAt }
   }
 
+  /** Where the cache is bypassed, this is a `delete`. */
   async set(key: Key, value: unknown, ttlOrPolicy: unknown): Promise<void> {
+    const { cache } = this
     const job = this.jobWith(key, this.policy(ttlOrPolicy), () => value)
-    await this.cache.set(job, { body: job.serialize(value).body })
+    const { body } = job.serialize(value)
+    if (cache.isEnabled && cache.bypassOf(job.policy)) return this.delete(key, false)
+    await cache.afterTransaction(() => cache.set(job, { body }), { kind: 'set', soft: false, key })
   }
 
   async refresh(key: Key, ttlOrPolicy: unknown, generate?: unknown): Promise<unknown> {
-    return this.valueIn(await this.cache.refresh(this.job(key, ttlOrPolicy, generate)))
+    const result = await this.cache.refresh(this.job(key, ttlOrPolicy, generate))
+    // A bypassed one has not replaced the entry, so that is deleted. If that misses a server, it is repeated.
+    if (result.outcome === 'generated' && result.bypass && this.cache.isEnabled)
+      await this.delete(key, false).catch(() => {})
+    return this.valueIn(result)
+  }
+
+  delete(key: Key, soft: boolean): Promise<void> {
+    const name = canonicalKey(key)
+    return this.cache.afterTransaction(() => this.cache.delete(name, soft, { key }), { kind: 'delete', soft, key })
   }
 
   readonly valueIn = (result: Result<StoredValue>): unknown => {
@@ -73,15 +87,18 @@ export class Values {
     return entry?.value.read()
   }
 
-  /** The policy may be left out. */
-  job(key: Key, ttlOrPolicy: unknown, generate?: unknown): Job<StoredValue> {
-    if (generate === undefined && typeof ttlOrPolicy === 'function') return this.job(key, undefined, ttlOrPolicy)
+  /** The policy may be left out. `route` is the name that it has unless it gives one. */
+  job(key: Key, ttlOrPolicy: unknown, generate?: unknown, route?: string): Job<StoredValue> {
+    if (generate === undefined && typeof ttlOrPolicy === 'function') return this.job(key, undefined, ttlOrPolicy, route)
     if (typeof generate !== 'function') throw invalid('generate', 'a function', generate)
-    return this.jobWith(key, this.policy(ttlOrPolicy), generate as Generate<unknown>)
+    const policy = this.policy(ttlOrPolicy)
+    const named = route === undefined || policy.name !== undefined ? policy : { ...policy, name: route }
+    return this.jobWith(key, named, generate as Generate<unknown>)
   }
 
   jobWith(key: Key, policy: Policy, generate: Generate<unknown>, name = canonicalKey(key)): ValueJob {
-    return new ValueJob(versionedKey(name, policy.version), policy, { key }, generate, this.serializer, this.warnings)
+    const subject = { name: policy.name === undefined ? OTHER : this.cache.figures.admit(policy.name), key }
+    return new ValueJob(versionedKey(name, policy.version), policy, subject, generate, this.serializer, this.warnings)
   }
 
   policy(given: unknown): Policy {
@@ -122,6 +139,10 @@ class ValueJob implements Job<StoredValue> {
     if (value === LEFT_OUT_BODY) return { body: LEFT_OUT_BODY, use: 'skip' }
     const { body, twin } = this.serialize(value)
     return { body, ttl: choices.ttl, use: choices.use, forCaller: twin }
+  }
+
+  difference(stored: StoredValue, made: StoredValue | undefined): string | undefined {
+    return made ? firstDifference(stored.read(), made.read(), this.policy.verifyIgnore) : ''
   }
 
   serialize(value: unknown): Serialized {

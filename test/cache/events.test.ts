@@ -5,7 +5,7 @@ import { until } from '../support/until'
 
 function record(app, names) {
   const seen = []
-  for (const name of names) app.smartCache.on(name, (event) => seen.push({ name, ...event }))
+  for (const name of names) app.smartCache.on(name, (event) => seen.push({ event: name, ...event }))
   return seen
 }
 
@@ -21,17 +21,18 @@ test('events and counters tell what became of each call', async () => {
   await app.smartGet(key, () => Promise.reject(error))
   await app.smartCache.delete(key, { soft: true })
   await app.smartCache.invalidateTags('t')
+  const name = 'other'
   expect(seen).toEqual([
-    { name: 'miss', key },
-    { name: 'wait', key },
-    { name: 'miss', key },
-    { name: 'generation', key, duration: 250 },
-    { name: 'hit', key },
-    { name: 'miss', key },
-    { name: 'generationError', key, duration: 0, error },
-    { name: 'staleHit', key },
-    { name: 'invalidation', kind: 'delete', key, soft: true },
-    { name: 'invalidation', kind: 'tags', tags: ['t'], soft: false },
+    { event: 'miss', name, key, reason: 'absent' },
+    { event: 'wait', name, key },
+    { event: 'miss', name, key, reason: 'absent' },
+    { event: 'generation', name, key, duration: 250, stored: true, bytes: expect.any(Number) },
+    { event: 'hit', name, key },
+    { event: 'miss', name, key, reason: 'stale' },
+    { event: 'generationError', name, key, duration: 0, error },
+    { event: 'staleHit', name, key },
+    { event: 'invalidation', kind: 'delete', key, soft: true },
+    { event: 'invalidation', kind: 'tags', tags: ['t'], soft: false },
   ])
   expect(app.smartCache.stats()).toMatchObject({ hits: 1, staleHits: 1, misses: 3, waits: 1, generations: 1 })
 })

@@ -43,7 +43,8 @@ onEachStore('promise 8, limits are stated and refused', (start) => {
     const tooMany = refusal('FST_DOGPILE_INVALID_OPTION', '1,000 tags')
     await expect(app.smartGet('k', { tags: tags(1001) }, unreachable)).rejects.toMatchObject(tooMany)
     const adding = (count) => (context) => context.addTags(...tags(count, 'late')) ?? count
-    await expect(app.smartGet('k', { tags: tags(500) }, adding(501))).rejects.toMatchObject(tooMany)
+    for (const count of [501, 10_000]) expect(await app.smartGet('k', { tags: tags(500) }, adding(count))).toBe(count)
+    expect(app.logs).toMatchObject([{ key: 'k', limit: 1000, msg: expect.stringContaining('too many tags') }])
     await app.smartGet('k', { tags: tags(500) }, adding(500))
     expect(await app.smartGet('k', unreachable)).toBe(500)
     await app.smartCache.invalidateTags(tags(5000, 'late').slice(499))

@@ -45,9 +45,9 @@ onEachStore('maxGenerations', (start) => {
     expect(await Promise.all(calls)).toEqual(['c', 'a', 'c', 'b'])
     expect(order).toEqual(['c', 'a', 'b'])
     expect(events).toEqual([
-      { key: 'c', length: 1 },
-      { key: 'a', length: 2 },
-      { key: 'b', length: 3 },
+      { name: 'other', key: 'c', length: 1 },
+      { name: 'other', key: 'a', length: 2 },
+      { name: 'other', key: 'b', length: 3 },
     ])
   })
 

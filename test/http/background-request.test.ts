@@ -1,8 +1,10 @@
 /** A page is renewed in the background by a request of its own. */
 import { AsyncLocalStorage } from 'node:async_hooks'
 import { once } from 'node:events'
-import { createServer, get as httpGet } from 'node:http'
+import { createServer, get as httpGet, IncomingMessage, ServerResponse } from 'node:http'
+import { PassThrough } from 'node:stream'
 import { text } from 'node:stream/consumers'
+import { setImmediate as nextTurn } from 'node:timers/promises'
 import rateLimit from '@fastify/rate-limit'
 import { describe, expect, onTestFinished, test } from 'vitest'
 import dogpile from '../../src/plugin'
@@ -143,20 +145,91 @@ test("the handler reads headersDistinct as in the foreground, and so stores the 
   expect(await get()).toBe('red,blue red, blue 2')
 })
 
+const tenants = new AsyncLocalStorage()
+
 test.each([
-  ['removes a forged header', ({ headers }) => delete headers.role, ({ headers }) => headers.role ?? 'guest'],
-  ['adds a header', ({ headers }) => Object.assign(headers, { plan: 'guest' }), ({ headers }) => headers.plan],
-  ['attaches a property', (raw) => Object.assign(raw, { plan: 'guest' }), ({ raw }) => raw.plan],
-])('where code in front of the router %s, the page is renewed in the foreground', async (_, prepare, read) => {
-  const serverFactory = (handle) => createServer((request, response) => prepare(request) && handle(request, response))
-  const handler = (request, _reply, run) => `${read(request)} ${run}`
+  ['removes a forged header', ({ headers }, go) => go(delete headers.role), ({ headers }) => headers.role ?? 'guest'],
+  ['adds a header', ({ headers }, go) => go(Object.assign(headers, { plan: 'guest' })), ({ headers }) => headers.plan],
+  ['attaches a property', (raw, go) => go(Object.assign(raw, { plan: 'guest' })), ({ raw }) => raw.plan],
+  ['sets an async context', (_raw, go) => tenants.run('guest', go), () => tenants.getStore()],
+])('code in front of the router that %s runs for a refresh too', async (_, prepare, read) => {
+  const serverFactory = (handle) =>
+    createServer((request, response) => prepare(request, () => handle(request, response)))
+  const handler = (request) => `${read(request)} ${request.dogpile.isBackground}`
   const route = await oneRoute({ background: true }, handler, { server: { serverFactory } })
   const origin = await listen(route.app)
   const get = async () => (await ask(origin, '/', { headers: { role: 'admin' } })).body
   await get()
   await route.makeStale()
-  await until(async () => (await get()) !== 'guest 1')
-  expect([await get(), route.runs]).toEqual(['guest 2', 2])
+  await until(async () => (await get()) !== 'guest false')
+  expect([await get(), route.runs]).toEqual(['guest true', 2])
+})
+
+test('a request that came neither to a server nor by inject regenerates in the foreground', async () => {
+  const route = await oneRoute({ background: true })
+  await route.app.ready()
+  const get = () => {
+    const request = Object.assign(new IncomingMessage(new PassThrough()), { method: 'GET', url: '/' })
+    const response = new ServerResponse(request)
+    response.assignSocket(request.socket.resume())
+    route.app.routing(request, response)
+    return once(response, 'finish')
+  }
+  await get()
+  await route.makeStale()
+  await get()
+  expect([route.runs, route.app.smartCache.stats().staleHits]).toEqual([2, 0])
+})
+
+test('with maxGenerations, a refresh holds no slot while its hooks wait for a connection', async () => {
+  const [waiting, connection] = [gate(), gate()]
+  const preHandler = async ({ dogpile }) =>
+    void (dogpile.isBackground && (waiting.open() ?? (await connection.promise)))
+  const route = await oneRoute({ background: true, maxWait: '5s' }, undefined, {
+    plugin: { maxGenerations: 1 },
+    preHandler,
+  })
+  await route.get()
+  await route.makeStale()
+  await route.get()
+  await waiting.promise
+  expect(await route.body('/cold')).toBe('run 2')
+
+  const busy = gate()
+  const holder = route.app.smartGet('busy', () => connection.open() ?? busy.promise)
+  await connection.promise.then(nextTurn).then(nextTurn)
+  expect(route.runs).toBe(2)
+  busy.open('done')
+  await holder
+  await until(async () => (await route.body()) === 'run 3')
+})
+
+test("with nested, what a refresh's hooks read is no part of the page", async () => {
+  const preHandler = async ({ server }) => void (await server.smartGet('session', () => 'ann'))
+  const route = await oneRoute({ background: true }, undefined, { plugin: { nested: true }, preHandler })
+  await route.get()
+  await route.makeStale()
+  await until(async () => (await route.body()) === 'run 2')
+  await route.app.smartCache.delete('session')
+  expect(await route.body()).toBe('run 2')
+})
+
+test.each([
+  ['a hook has read its request', () => 'page', ({ raw }) => text(raw)],
+  ['its handler drops the work when told to stop', () => {}, () => {}],
+])('the response of a refresh closes when %s', async (_, answer, prepare) => {
+  const closed = gate()
+  const onRequest = async (request, { raw }) => {
+    if (request.dogpile.isBackground) raw.once('close', closed.open)
+    await prepare(request)
+  }
+  const cache = { background: true, generationTime: '200ms', leaseTime: '50ms' }
+  const route = await oneRoute(cache, (_request, _reply, run) => (run === 2 ? answer() : 'page'), { onRequest })
+  await route.get()
+  await route.makeStale()
+  await route.get()
+  await closed.promise
+  expect(route.runs).toBe(2)
 })
 
 test("a refresh does not find its client's async context", async () => {

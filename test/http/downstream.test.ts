@@ -69,9 +69,10 @@ describe.each(['onRequest', 'onSend'])('cacheControl, under a no-store from %s',
     release.open('page')
     const responses = [...(await first), await route.get(), await route.get('/', { 'if-none-match': '*' })]
     await route.makeStale()
-    responses.push(await route.get())
+    const standIn = await route.get()
     for (const { headers } of responses)
       expect([headers['cache-control'], headers.age]).toEqual([cacheControl, undefined])
+    expect([controlOf(standIn), standIn.headers.age]).toEqual(['public, max-age=10', undefined])
     expect([route.runs, route.app.warnings()]).toEqual([2, []])
   })
 

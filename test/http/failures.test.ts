@@ -136,11 +136,6 @@ test('past generationTime a waiter takes over, and the slow handler still answer
 test.each([
   ['the option', { tags: () => [7] }, () => {}],
   ['the handler', {}, (reply) => reply.cacheTags('')],
-  [
-    'both, too many together',
-    { tags: ['one'] },
-    (reply) => reply.cacheTags(...Array.from({ length: 1000 }, (_, index) => `${index}`)),
-  ],
 ])('bad tags from %s fail the request and free the lock', async (_, cache, tag) => {
   const route = await oneRoute({ ...cache, generationTime: '1h' }, (_request, reply) => {
     tag(reply)

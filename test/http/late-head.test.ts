@@ -239,3 +239,33 @@ test.each([
   })
   expect([await route.body(), await route.body()]).toEqual(['page', 'page'])
 })
+
+describe.each([
+  ['no hook', {}],
+  ['an async hook', { onSend: async () => {} }],
+])('with %s, a handler that lacks a return', (_, hooks) => {
+  test.each([
+    ['private page', (reply) => reply.header('cache-control', 'private'), 200],
+    ['403', (reply) => reply.code(403), 403],
+  ])('does not make its %s public', async (_, mark, status) => {
+    const handler = ({ headers }, reply) => {
+      if (headers.who) mark(reply).send(`for ${headers.who}`)
+      reply.code(200).header('cache-control', 'public').send('for all')
+    }
+    const route = await oneRoute({}, handler, hooks)
+    expect([await route.get('/', { who: 'ann' }), await route.get()].map(answerOf)).toEqual([
+      `${status} for ann`,
+      '200 for all',
+    ])
+  })
+})
+
+test('a page whose client is turned away while it is in a slow hook is not stored', async () => {
+  const inHook = gate()
+  const handler = (_request, reply, run) => {
+    if (run === 1) void inHook.promise.then(() => void reply.code(403))
+    return `run ${run}`
+  }
+  const route = await oneRoute({}, handler, { onSend: () => inHook.open() ?? nextTurn() })
+  expect([await route.get(), await route.get()].map(answerOf)).toEqual(['403 run 1', '200 run 2'])
+})

@@ -161,8 +161,7 @@ async function withOldValue(route, policy, generate) {
   app.get('/', route, (_request, reply) => reply.cached('key', { ttl: 60, ...policy }, () => generate(reply)))
   await app.smartCache.set('key', ['old'])
   await app.smartCache.delete('key', { soft: true })
-  const ended = () => until(() => app.smartCache.stats().generations + app.smartCache.stats().generationErrors > 0)
-  return { app, ended, stored: async () => (await app.smartCache.peek('key'))?.value }
+  return { app, stored: async () => (await app.smartCache.peek('key'))?.value }
 }
 
 test('the old value stays when a generator sends a 503, awaits something, and returns an empty list', async () => {
@@ -192,15 +191,14 @@ describe.each([true, '1ms'])('with background: %s', (background) => {
     expect([await site.stored(), warned(site.app)]).toEqual([['new'], []])
   })
 
-  test("a generator's own answer neither changes the old value's status nor runs a hook again", async () => {
-    const [inHook, sent] = [gate(), gate()]
-    const onSend = vi.fn(async () => inHook.open() ?? sent.promise)
-    const { app } = await withOldValue({ onSend }, { background }, async (reply) => {
-      await inHook.promise
-      reply.code(403).send('own')
-      sent.open()
-    })
-    expect([answerOf(await app.inject('/')), onSend.mock.calls.length]).toEqual(['200 ["old"]', 1])
+  test("a hook's 403 reaches its client, though its callback runs on a connection that the generator opened", async () => {
+    const [opened, source] = [gate(), gate()]
+    const onSend = (_request, reply, _payload, done) =>
+      void opened.promise.then((connection) => connection.runInAsyncScope(() => reply.code(403) && done()))
+    const generate = () => opened.open(new AsyncResource('connection')) ?? source.promise
+    const { app } = await withOldValue({ onSend }, { background }, generate)
+    expect((await app.inject('/')).statusCode).toBe(403)
+    source.open(['new'])
   })
 })
 
@@ -211,6 +209,7 @@ describe.each([false, true])('from a callback that has lost its async context, w
     ['a 404 that is sent', (reply) => reply.code(404).send('missing') && ['missing']],
     ['a 403 that is set', (reply) => reply.code(403) && ['denied']],
     ['a 503 that is set', (reply) => reply.code(503) && ['busy']],
+    ['a 503 that is sent', (reply) => reply.code(503).send('busy') && []],
     ['a redirect', (reply) => reply.redirect('/login') && ['denied']],
   ])('a value that comes with %s is not stored', async (_, answer) => {
     const site = await withOldValue({}, { background }, async (reply) => {
@@ -218,8 +217,9 @@ describe.each([false, true])('from a callback that has lost its async context, w
       return pool.runInAsyncScope(answer, undefined, reply)
     })
     await site.app.inject('/')
-    await site.ended()
-    expect(await site.stored()).toBeOneOf([undefined, ['old']])
+    // A refresh waits for the generation under way, and is shown the value that it has left.
+    const look = () => site.app.smartCache.refresh('key', ({ previous }) => previous ?? 'none').catch(() => false)
+    expect(await until(look)).toBeOneOf(['none', ['old']])
   })
 })
 

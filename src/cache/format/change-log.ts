@@ -4,6 +4,10 @@ import { COUNTER_DIGITS } from './items'
  * The bytes of a change log: a counter, then records of eight characters. ` !mark` is a hard invalidation and ` ~mark`
  * a soft one. A first record ` #count` says how many have been cut off the front. The counter is the list's id, so
  * raising it tells every reader that anything may have changed.
+ *
+ * A record that starts with a tab and a space is a notice, for `replicaLag`. It goes before the invalidation is applied,
+ * and holds its short mark and the server's time. The invalidation's own record then starts with a tab too. A notice
+ * without a mark only tells the time, or that the log was made for a server that had none. The last release skips notices.
  */
 
 /** Thirty bits of a key's or a tag's hash. A collision costs only a needless read of a head. */
@@ -25,6 +29,14 @@ const DIGIT_VALUES = Array.from({ length: 256 }, (_, byte) => Number.parseInt(St
 const [HARD, SOFT, CUT] = [0x21, 0x7e, 0x23]
 /** memcached raises a counter in place, and overwrites what followed it with spaces. */
 const BLANK = 0x20
+const TAB = 0x09
+/** A notice's six bytes are 24 bits of mark, 1 for soft, and 23 of time: half seconds, which repeat after 48 days. */
+const SHORT_MARKS = 2 ** 24 - 1
+const SOFT_BIT = 2 ** 23
+const STAMPS = SOFT_BIT - 1
+const STAMP_UNIT = 500
+/** A stamp is rounded up, and so may lie a little ahead. */
+const MOST_AHEAD = 7200
 export const MOST_RECORDS = RADIX ** DIGITS - 1
 
 /** `name` is a head's key or a tag's id. Both end in a hash. */
@@ -37,7 +49,52 @@ export function markOf(name: string): Mark {
 }
 
 export function recordOf(mark: Mark, soft: boolean): string {
-  return record(soft ? SOFT : HARD, mark)
+  return `\t${record(soft ? SOFT : HARD, mark).slice(1)}`
+}
+
+/** From 1 up. A short mark is its own. */
+export function shortMarkOf(mark: Mark): number {
+  return mark % SHORT_MARKS || SHORT_MARKS
+}
+
+/** `serverTime` is undefined where the server does not tell it. */
+export function noticeOf(mark: Mark | undefined, soft: boolean, serverTime: number | undefined): string {
+  const stamp = serverTime === undefined ? 0 : 1 + (Math.ceil(serverTime / STAMP_UNIT) % STAMPS)
+  const high = mark === undefined ? 0 : shortMarkOf(mark)
+  const low = stamp + (soft ? SOFT_BIT : 0)
+  const bytes = [high >> 16, high >> 8, high, low >> 16, low >> 8, low].map((byte) => byte & 0xff)
+  return String.fromCharCode(TAB, BLANK, ...bytes)
+}
+
+/** The first record of a log that was made by a process which had never seen one on that server. */
+export const FIRST_NOTICE = noticeOf(undefined, true, undefined)
+
+/** How many milliseconds before `serverTime` a notice was written, at least. */
+export function ageOfStamp(stamp: number, serverTime: number): number {
+  const units = (((serverTime / STAMP_UNIT - (stamp - 1)) % STAMPS) + STAMPS) % STAMPS
+  return units > STAMPS - MOST_AHEAD ? 0 : units * STAMP_UNIT
+}
+
+/**
+ * Calls `visit` for each notice, and each invalidation that had none, from the last back to position `from`. True if it
+ * came to the `FIRST_NOTICE`.
+ */
+export function readTimes(
+  list: ChangeList,
+  from: number,
+  visit: (mark: Mark | undefined, soft: boolean, stamp: number | undefined) => void,
+): boolean {
+  const { bytes } = list
+  for (let at = bytes.length - RECORD_BYTES; at >= offsetOf(list, from); at -= RECORD_BYTES) {
+    const kind = bytes[at + 1]
+    if (bytes[at] === TAB && kind === BLANK) {
+      const [mark, low] = [bytes.readUIntBE(at + 2, 3), bytes.readUIntBE(at + 5, 3)]
+      if (mark === 0 && low === SOFT_BIT) return true
+      visit(mark || undefined, low >= SOFT_BIT, low % SOFT_BIT || undefined)
+    } else if (bytes[at] !== TAB && (kind === HARD || kind === SOFT))
+      visit(numberAt(bytes, at), kind === SOFT, undefined)
+  }
+  return false
 }
 
 /** Undefined for junk. */

@@ -35,9 +35,11 @@ export interface Times {
   readonly staleIfError?: number | undefined
   /** It came from `set`, so its value may have been made at any time before. */
   readonly wasSet?: true | undefined
+  /** Its source may have been behind, as `replicaLag` says. So it is gone once its ttl is over, whoever has waited for it. */
+  readonly isLagging?: true | undefined
 }
 
-type TimesInJson = Record<Exclude<keyof Times, 'wasSet'>, number | null>
+type TimesInJson = Record<Exclude<keyof Times, 'wasSet' | 'isLagging'>, number | null>
 
 export interface Chunks {
   readonly count: number
@@ -156,11 +158,12 @@ function tagsText(tags: TagVersions): string {
   return `[${text}],`
 }
 
-function timesText({ createdAt, took, ttl, life, staleTtl, staleIfError, wasSet }: Times): string {
+function timesText({ createdAt, took, ttl, life, staleTtl, staleIfError, wasSet, isLagging }: Times): string {
   const optional =
     (staleTtl === undefined ? '' : `,"staleTtl":${finite(staleTtl)}`) +
     (staleIfError === undefined ? '' : `,"staleIfError":${finite(staleIfError)}`) +
-    (wasSet ? ',"wasSet":true' : '')
+    (wasSet ? ',"wasSet":true' : '') +
+    (isLagging ? ',"isLagging":true' : '')
   return `{"createdAt":${createdAt},"took":${took},"ttl":${finite(ttl)},"life":${finite(life)}${optional}}`
 }
 

@@ -9,6 +9,7 @@ import { type Busy, COOLING_TIME, Lock } from '../protocol/lock'
 import { type Caller, RETRY_LIMITS } from './caller'
 import { type Core, reportStoreError } from './core'
 import { Flight, NOTHING } from './flight'
+import { isLagging, NO_LAG } from './lag'
 import type { Limit } from './limit'
 import { type Failure, Run } from './run'
 import { type Prepared, prepare, type Saved, save } from './save'
@@ -20,6 +21,7 @@ export type Ending<T> = Result<T> | 'busy' | 'changed' | { readonly outcome: 'fa
 
 /** How long a process believes that another's lock is cooling before it looks again. */
 const COOLING_RECHECK = 100
+const WHY_NOT_STORED = { committed: undefined, superseded: 'invalidated', unshared: 'store-down' } as const
 
 /** What the first caller of a flight does: take a slot, claim the key, generate, save, and release. */
 export class Attempt<T> {
@@ -29,6 +31,7 @@ export class Attempt<T> {
   private readonly slotOwner: string
   private readonly lock: Lock | undefined
   private hasSlot = false
+  private hasStopped = false
   private run: Run<T> | undefined
   /** The claim or commit that is under way. */
   private storeWork: Promise<unknown> | undefined
@@ -41,6 +44,7 @@ export class Attempt<T> {
     private readonly view: View<T>,
     /** The key's last result was for its own caller alone. This one is likely to be too, so nobody waits for it. */
     private readonly isPrivate: boolean,
+    private readonly isBackground: boolean,
   ) {
     const { runtime, flights } = core
     const { location, found } = view
@@ -95,7 +99,7 @@ export class Attempt<T> {
     const { location, found } = this.view
     const { hasWaited } = caller
     flight.enter('queued')
-    const { failure } = await caller.wait((wake) => {
+    const { failure } = await caller.wait('slot', (wake) => {
       const leave = limit.enqueue(this.slotOwner, hasWaited, () => wake(NOTHING))
       core.events.queued.emit(merged(caller.job.subject, { length: limit.length }))
       return leave
@@ -141,31 +145,52 @@ export class Attempt<T> {
     const { core, caller, flight } = this
     const { job, hadOld } = caller
     const run = this.begin(lease)
+    // The claim may have read the change log before it read a tag, and so have missed the notice of that tag's invalidation.
+    const catchingUp = job.policy.replicaLag > 0 ? run.location.server.changes.catchUp() : undefined
     let product: Product | undefined
     let prepared: Prepared<T>
     try {
       product = await core.callGenerator(run, this.slotOwner)
       this.stopGenerating()
-      if (!product) return { outcome: 'generated', entry: undefined, hadOld, stored: false }
-      prepared = prepare(core, run, product)
+      // A closing app waits only for generators whose callers wait. Any other may have found its database closed.
+      if (core.isClosing && caller.isAnswered) product = undefined
+      if (!product) {
+        if (run.refusal) this.countGeneration(core.runtime.now() - run.startTime, run.refusal, 0)
+        return { outcome: 'generated', entry: undefined, hadOld, stored: false }
+      }
+      if (catchingUp) await catchingUp
+      prepared = prepare(core, run, product, run.lagEnds())
     } catch (error) {
       core.events.generationError.emit({ ...job.subject, duration: core.runtime.now() - run.startTime, error })
+      if (catchingUp) await catchingUp
       return this.fail(run, lease, error)
     }
-    core.events.generation.emit(merged(job.subject, { duration: prepared.times.took }))
 
     const saved = await this.track(save(core, run, lease, prepared))
+    const reason = prepared.reason ?? WHY_NOT_STORED[saved.status]
+    this.countGeneration(prepared.times.took, reason, product.body?.length ?? 0)
     core.notes.noteResult(run.location, prepared.kind, saved.status === 'committed')
     // Release before waking the waiters, or one of them could find the lock still held.
     const releasing = this.lock?.release('free')
     if (releasing) await releasing
-    const outcome = { copy: saved.copy, startedAt: run.startedAt, validAt: validAtOf(run, saved) }
+    // A caller who came after `replicaLag` was over must not get what was read before that.
+    const isGone = (saved.copy?.goneAt ?? Infinity) <= core.runtime.now()
+    const outcome = {
+      copy: saved.copy,
+      startedAt: run.startedAt,
+      validAt: isGone ? run.startedAt : validAtOf(run, saved),
+    }
     // The result also ends the flights that took over from this one, and those that wait for a late result.
     for (const other of core.flights.of(run.location.key)) {
       if (other.state === 'overdue' || (lease?.hasReplacedHead && other.headId === flight.headId)) other.end(outcome)
     }
     flight.end(outcome)
-    return { outcome: 'generated', entry: saved.copy, hadOld, stored: saved.isStored, forCaller: product.forCaller }
+    const { forCaller } = product
+    return { outcome: 'generated', entry: saved.copy, hadOld, stored: saved.isStored, reason, forCaller }
+  }
+
+  private countGeneration(duration: number, reason: string | undefined, bytes: number): void {
+    this.core.events.generation.emit(merged(this.caller.job.subject, { duration, stored: !reason, reason, bytes }))
   }
 
   private begin(lease: Lease | undefined): Run<T> {
@@ -175,6 +200,10 @@ export class Attempt<T> {
     // The old value counts only if the claim has just confirmed it, or else the local copy is still valid.
     const previous = copy && (lease?.head.times || localCopy(core, location) === copy) ? copy : undefined
     const run = new Run(job, location, caller.tagsAt(location), previous, core.runtime.now())
+    run.isBackground = this.isBackground
+    run.recentlyInvalidated = isLagging(run.lagEnds())
+    if (this.isBackground && core.limit && !caller.scope) run.leaveSlot = this.leaveSlot.bind(this, core.limit)
+    caller.hasGenerator = true
     this.run = run
     this.flight.generate(run, lease !== undefined, this.id)
     if (this.lock?.isTakeover) core.events.takeover.emit(job.subject)
@@ -197,7 +226,9 @@ export class Attempt<T> {
   private async fail(run: Run<T>, lease: Lease | undefined, error: unknown): Promise<Ending<T>> {
     const { core, flight, lock, caller } = this
     const { startedAt, tags, sources } = run
-    const failure = { error, isAbort: isAbort(error) && !run.isAborted, tags, sources }
+    const { hard, soft } = run.lagEnds()
+    const goneAt = Math.min(hard, soft, sources?.goneAt ?? Infinity)
+    const failure = { error, isAbort: isAbort(error) && !run.isAborted, tags, sources, goneAt }
     const forWaiters = { ...failure, error: forOthers(error) }
     const isNoValue = saysNoValue(error)
     const failedAt = tick()
@@ -207,7 +238,8 @@ export class Attempt<T> {
     if (!cools && !failure.isAbort && !caller.isRefresh && !this.isPrivate) core.notes.noteError(run, forWaiters)
     await lock?.release(cools ? 'cooling' : 'free')
     // Don't give a 4xx to callers who arrived after an invalidation: the row may exist now.
-    const validAt = isNoValue ? Math.min(failedAt, dropped ? validAtOf(run, dropped) : startedAt) : failedAt
+    const isCurrent = dropped && core.runtime.now() < goneAt
+    const validAt = isNoValue ? Math.min(failedAt, isCurrent ? validAtOf(run, dropped) : startedAt) : failedAt
     const outcome = { failure: forWaiters, startedAt, validAt }
     if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
     else flight.end(outcome)
@@ -217,11 +249,31 @@ export class Attempt<T> {
   /** The generator has answered that there is no value, so a stored one gives way to a placeholder. */
   private dropValue(run: Run<T>, lease: Lease | undefined): Promise<Saved<T>> {
     const kind = !lease || lease.head.kind === 'stored' ? 'vacant' : lease.head.kind
-    return this.track(save(this.core, run, lease, { ...prepare(this.core, run, { body: undefined }), kind }))
+    return this.track(save(this.core, run, lease, { ...prepare(this.core, run, { body: undefined }, NO_LAG), kind }))
+  }
+
+  private leaveSlot(limit: Limit): () => Promise<void> {
+    this.freeSlot()
+    return () =>
+      new Promise((resolve) => {
+        const admit = (): void => {
+          this.hasSlot = true
+          resolve()
+          // Not at once, since the queue is being walked.
+          if (this.hasStopped) queueMicrotask(() => this.freeSlot())
+        }
+        if (limit.take(this.slotOwner, false)) admit()
+        else limit.enqueue(this.slotOwner, true, admit)
+      })
   }
 
   private stopGenerating(): void {
+    this.hasStopped = true
     this.cancelDeadline?.()
+    this.freeSlot()
+  }
+
+  private freeSlot(): void {
     if (this.hasSlot) this.core.limit?.free(this.slotOwner)
     this.hasSlot = false
   }
@@ -238,5 +290,5 @@ export class Attempt<T> {
 
 /** Ask as the flight ends. An unshared result is judged by the change log, which the waiters' own reads have brought. */
 function validAtOf(run: Run<unknown>, { status, validAt }: Saved<unknown>): Tick {
-  return status === 'unshared' && run.localValidity() === 'valid' ? tick() : validAt
+  return status === 'unshared' && !run.hasTooManyTags && run.localValidity() === 'valid' ? tick() : validAt
 }

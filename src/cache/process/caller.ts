@@ -1,6 +1,8 @@
 import { Overloaded, WaitTimeout, withRetryAfter } from '../../base/errors'
+import { merged } from '../../base/merged'
 import type { Cancel } from '../../base/runtime'
 import { type Tick, tick } from '../../base/tick'
+import type { MissReason } from '../events'
 import type { Job, Result } from '../job'
 import type { Location } from '../protocol/servers'
 import { type Copy, MAX_HOPS } from './copies'
@@ -11,6 +13,8 @@ import type { Scope } from './scope'
 import type { View } from './view'
 
 const MAX_WAITERS = 100_000
+/** A wait that lasts so long is logged. */
+const LONG_WAIT = 3000
 
 /**
  * How often a caller starts over for each reason, so that none holds it up for ever.
@@ -34,6 +38,8 @@ interface Options {
   readonly scope?: Scope | undefined
   /** It takes only a value whose generation began after the call, and its failure leaves the key as it was. */
   readonly isRefresh?: boolean
+  /** Once its own generator runs, it ends as that does: not in the background, and with no old value for a failure. */
+  readonly wantsOwnResult?: boolean
 }
 
 /** One call on its way through the cache: what it has seen, what it may be served, and how long it waits. */
@@ -42,6 +48,7 @@ export class Caller<T> {
   key: string
   readonly scope: Scope | undefined
   readonly isRefresh: boolean
+  readonly wantsOwnResult: boolean
   readonly retries = { replaced: 0, empty: 0, aborted: 0, overdue: 0 }
   /** Its last read, without a value that is for other callers. */
   view: View<T> | undefined
@@ -49,6 +56,9 @@ export class Caller<T> {
   hadOld = false
   /** What it was rejected with, if that was a generation's error. */
   failure: Failure | undefined
+  /** Its generator has been called, or may yet be in the background. */
+  hasGenerator = false
+  isAnswered = false
   private readonly arrival: Tick = tick()
   private readonly earliness: number
   private named: NamedTags | undefined
@@ -58,21 +68,22 @@ export class Caller<T> {
   private sawNewHead = false
   private hops = 0
   private hasMissed = false
-  private isAnswered = false
   /** `maxWait` runs from its first wait, through all that follow. */
   private cancelMaxWait: Cancel | undefined
   private isOutOfTime = false
+  private awaited: 'slot' | Flight | undefined
   private interrupt: (() => void) | undefined
 
   constructor(
     private readonly core: Core,
     readonly job: Job<T>,
-    { earliness = 0, scope, isRefresh = false }: Options = {},
+    { earliness = 0, scope, isRefresh = false, wantsOwnResult = false }: Options = {},
   ) {
     this.key = job.key
     this.earliness = earliness
     this.scope = scope
     this.isRefresh = isRefresh
+    this.wantsOwnResult = wantsOwnResult
   }
 
   get hasWaited(): boolean {
@@ -129,7 +140,8 @@ export class Caller<T> {
   /** The value to serve in place of a failure. */
   fallback(): Copy<T> | undefined {
     const { policy } = this.job
-    const copy = this.isRefresh ? undefined : this.view?.copy
+    if (this.isRefresh || this.wantsOwnResult) return undefined
+    const copy = this.view?.copy
     if (copy?.isWithinStaleIfError(this.core.runtime.now(), policy)) return copy
     return policy.background === false ? undefined : this.old()
   }
@@ -167,7 +179,8 @@ export class Caller<T> {
 
   /** It has to generate or wait. */
   countMiss(): void {
-    if (!this.hasMissed && !this.isAnswered) this.core.events.miss.emit(this.job.subject)
+    if (!this.hasMissed && !this.isAnswered)
+      this.core.events.miss.emit(merged(this.job.subject, { reason: this.missReason() }))
     this.hasMissed = true
   }
 
@@ -177,30 +190,28 @@ export class Caller<T> {
     const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
     const accepts = ({ startedAt, validAt }: Outcome): boolean =>
       arrival < validAt && (!this.isRefresh || startedAt > arrival)
-    let outcome = await this.wait(join)
+    let outcome = await this.wait(flight, join)
     // Whoever can use the late result of an overdue flight goes on waiting. The others take over.
-    if (flight.state === 'overdue' && outcome.overdue && accepts(outcome)) outcome = await this.wait(join)
+    if (flight.state === 'overdue' && outcome.overdue && accepts(outcome)) outcome = await this.wait(flight, join)
     retries.overdue = outcome.overdue ?? 0
     if (outcome.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return NOTHING
     return accepts(outcome) ? outcome : NOTHING
   }
 
   /** Waits until `join` calls back, or `maxWait` is over. */
-  async wait(join: (wake: (outcome: Outcome) => void) => Cancel): Promise<Outcome> {
+  async wait(awaited: 'slot' | Flight, join: (wake: (outcome: Outcome) => void) => Cancel): Promise<Outcome> {
     const { core, job } = this
     const { maxWait, generationTime } = job.policy
     if (core.waiters >= MAX_WAITERS) throw withRetryAfter(new Overloaded(MAX_WAITERS))
     if (!this.hasWaited) {
       this.countMiss()
       core.events.wait.emit(job.subject)
-      this.cancelMaxWait = core.runtime.after(maxWait, () => {
-        this.isOutOfTime = true
-        this.interrupt?.()
-      })
+      this.startMaxWait()
     }
     core.waiters++
+    this.awaited = awaited
     job.onWait?.(true)
-    const outcome = await new Promise<Outcome | undefined>((resolve) => {
+    const waiting = new Promise<Outcome | undefined>((resolve) => {
       if (this.isOutOfTime) return resolve(undefined)
       const leave = join(resolve)
       const interrupt = (): void => {
@@ -209,6 +220,8 @@ export class Caller<T> {
       }
       this.interrupt = interrupt
     })
+    const outcome = await (core.tracer ? core.tracer('wait', job.subject, () => waiting) : waiting)
+    this.awaited = undefined
     core.waiters--
     job.onWait?.(false)
     if (outcome) return outcome
@@ -221,5 +234,45 @@ export class Caller<T> {
   /** Call this once it has been answered. */
   end(): void {
     this.cancelMaxWait?.()
+  }
+
+  private startMaxWait(): void {
+    const { runtime } = this.core
+    const { maxWait } = this.job.policy
+    const expire = (): void => {
+      this.isOutOfTime = true
+      this.interrupt?.()
+    }
+    const warn = (): void => {
+      this.logLongWait()
+      this.cancelMaxWait = runtime.after(maxWait - LONG_WAIT, expire)
+    }
+    this.cancelMaxWait = maxWait > LONG_WAIT ? runtime.after(LONG_WAIT, warn) : runtime.after(maxWait, expire)
+  }
+
+  private logLongWait(): void {
+    const { awaited } = this
+    if (!awaited) return
+    const state = awaited === 'slot' ? 'queued' : awaited.state
+    const generation = `a generation in ${state === 'following' ? 'another' : 'this'} process`
+    this.core.limitedLog.warn(
+      { ...this.job.subject, waitsFor: state === 'queued' ? 'a slot of maxGenerations' : generation },
+      'dogpile: a caller has waited for 3 s; if it holds a database connection that a generator needs, use smartCache.transaction',
+    )
+  }
+
+  private missReason(): MissReason {
+    const { found, copy, location } = this.view as View<T>
+    if (!found) return 'store-down'
+    if (copy) return 'stale'
+    if (found.invalidHeadId !== undefined) return 'invalidated'
+    // A deleted head leaves no trace, and an invalid one may just have been replaced. So the change log has to tell.
+    const { times } = location.server.changes
+    const { ttl, staleTtl, generationTime } = this.job.policy
+    const now = this.core.runtime.now()
+    const wasDeleted = times.lastOf([location.mark], false) > now - ttl - staleTtl
+    const isBeingReplaced = found.head?.kind === 'vacant'
+    const byTag = isBeingReplaced && times.lastOf(this.tagsAt(location).set.marks, false) > now - generationTime
+    return wasDeleted || byTag ? 'invalidated' : 'absent'
   }
 }

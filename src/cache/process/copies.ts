@@ -61,6 +61,11 @@ export class Copy<T = unknown> implements Entry<T> {
     return this.kind === 'withheld'
   }
 
+  /** When it is no longer any value at all, because its source may have been behind. */
+  get goneAt(): number {
+    return this.times.isLagging ? this.staleAt : Infinity
+  }
+
   /** `earliness` above 0 makes it seem stale sooner, by so many times the duration of its generation. */
   isFresh(now: number, earliness = 0): boolean {
     return (earliness > 0 ? now + earliness * this.times.took : now) < this.staleAt && !this.isWithheld

@@ -1,9 +1,9 @@
 import { type BusyLists, BusyMap } from '../../base/busy-map'
-import type { Logger } from '../../base/logger'
+import type { Logger, RateLimitedLog } from '../../base/logger'
 import type { Runtime } from '../../base/runtime'
 import type { SingleFlight } from '../../base/single-flight'
 import type { Turn } from '../../base/turn'
-import type { Events, Subject } from '../events'
+import type { Events, Subject, Tracer } from '../events'
 import type { Product } from '../job'
 import { causeOf, type Server, type Servers } from '../protocol/servers'
 import type { Copies } from './copies'
@@ -17,7 +17,9 @@ export interface Core {
   readonly runtime: Runtime
   readonly turn: Turn
   readonly log: Logger
+  readonly limitedLog: RateLimitedLog
   readonly events: Events
+  tracer: Tracer | undefined
   readonly servers: Servers
   readonly maxValueBytes: number
   readonly localTtl: number
@@ -35,11 +37,13 @@ export interface Core {
   readonly callGenerator: (run: Run<unknown>, slotOwner: string) => Promise<Product | undefined>
   /** How many callers are waiting for another's generation. */
   waiters: number
+  /** The app has begun to close, and other plugins may have closed what generators need. */
+  isClosing: boolean
   isClosed: boolean
 }
 
 /** Counts a failure of the store that the caller goes on without. Any other error is thrown on. */
-export function reportStoreError({ events }: Core, server: Server, subject: Subject, error: unknown): void {
+export function reportStoreError({ events }: Core, server: Server, subject: Partial<Subject>, error: unknown): void {
   events.storeError.emit({ ...subject, server: server.name, error: causeOf(error) })
 }
 

@@ -5,7 +5,7 @@ import type { Logger } from '../../base/logger'
 import type { Runtime } from '../../base/runtime'
 import { shortened } from '../../base/warn'
 import { dependentsTagOf, tagIdOf } from '../format/names'
-import type { Entry, Product } from '../job'
+import type { Entry, Job, Product } from '../job'
 import { MAX_TAGS } from '../policy'
 import type { Location, Server } from '../protocol/servers'
 import type { Caller } from './caller'
@@ -24,6 +24,7 @@ const TAGS_PER_BATCH_KEY = 100
 class Reads implements Sources {
   readonly tagIds = new Set<string>()
   staleAt = Infinity
+  goneAt = Infinity
   areConfirmed = true
   areStorable = true
   hasTooManyTags = false
@@ -33,6 +34,7 @@ class Reads implements Sources {
   add(tagIds: Iterable<string>, staleAt = Infinity, theirSources?: Sources): void {
     for (const tagId of tagIds) this.tagIds.add(tagId)
     this.staleAt = Math.min(this.staleAt, staleAt, theirSources?.staleAt ?? Infinity)
+    this.goneAt = Math.min(this.goneAt, theirSources?.goneAt ?? Infinity)
     this.areConfirmed &&= theirSources?.areConfirmed !== false
     this.areStorable &&= theirSources?.areStorable !== false
   }
@@ -87,7 +89,7 @@ export class Nested {
       // The outer generator may get the product without a cache read, as an injected request gets its response.
       const reads = this.readsOf(outer)
       reads.add(run.tags.ids, this.runtime.now() + (product?.ttl ?? job.policy.ttl), run.sources)
-      reads.areStorable &&= product?.body !== undefined && product.use !== 'withhold'
+      reads.areStorable &&= product?.body !== undefined && product.use !== 'withhold' && !run.hasTooManyTags
     }
     return product
   }
@@ -108,6 +110,7 @@ export class Nested {
       const { entry } = answer
       if (entry instanceof Copy) {
         reads.add(entry.tags.ids, entry.staleAt)
+        reads.goneAt = Math.min(reads.goneAt, entry.goneAt)
         reads.areStorable &&= entry.kind !== 'skipped'
         if (!entry.head) reads.addUnconfirmed(entry.location.server)
       }
@@ -115,11 +118,19 @@ export class Nested {
     } catch (error) {
       // What is made from an error depends on all that the error did, and lasts no longer than the value would have.
       reads.add(caller.failure?.tags?.ids ?? [], this.runtime.now() + policy.ttl, caller.failure?.sources)
+      reads.goneAt = Math.min(reads.goneAt, caller.failure?.goneAt ?? Infinity)
       throw error
     } finally {
       reads.countWait(key, -1)
       if (caller.view && !caller.view.found) reads.addUnconfirmed(location.server)
     }
+  }
+
+  /** Makes `scope` depend on a key whose generator is run outside the cache. It returns what adds that one's tags. */
+  bypass(scope: Scope, { policy }: Job<unknown>, location: Location): (tags: readonly string[]) => void {
+    const reads = this.readsOf(scope)
+    reads.add([dependentsTagOf(location.plainName), ...policy.tags.map(tagIdOf)], this.runtime.now() + policy.ttl)
+    return (tags) => reads.add(tags.map(tagIdOf))
   }
 
   /** Whether `scope` generates `key` and no other. */

@@ -41,8 +41,8 @@ export class Notes {
   constructor(private readonly runtime: Runtime) {}
 
   noteError({ location, job, startedAt, tags }: Run<unknown>, failure: Failure): void {
-    const { errorTtl } = job.policy
-    if (errorTtl === 0) return
+    const errorTtl = Math.min(job.policy.errorTtl, (failure.goneAt ?? Infinity) - this.runtime.now())
+    if (errorTtl <= 0) return
     const note = this.of(location)
     note.error?.cancel()
     // Drop it on time, and not at the next look: an error's stack can keep a whole request alive.

@@ -1,4 +1,4 @@
-import { Closed, GenerationTimeout } from '../../base/errors'
+import { Closed } from '../../base/errors'
 import { merged } from '../../base/merged'
 import type { Cancel } from '../../base/runtime'
 import { type Entry, type Job, type Result, saysNoValue } from '../job'
@@ -57,8 +57,8 @@ export async function resolve<T>(core: Core, caller: Caller<T>): Promise<Result<
         const recent = isPrivate || caller.isRefresh ? undefined : core.notes.recentError(location, caller.job.policy)
         const instead = insteadOfGenerating(core, caller, recent)
         if (instead) return instead
-        const attempt = new Attempt(core, caller, view, isPrivate)
-        const old = caller.job.policy.background === false ? undefined : caller.old()
+        const old = caller.job.policy.background === false || caller.wantsOwnResult ? undefined : caller.old()
+        const attempt = new Attempt(core, caller, view, isPrivate, old !== undefined)
         const ending = await (old ? inBackground(core, caller, attempt.start(), old) : attempt.start())
         if (ending === 'changed') continue
         if (ending === 'busy') flight = attempt.flight
@@ -83,29 +83,6 @@ export async function resolve<T>(core: Core, caller: Caller<T>): Promise<Result<
 export async function peek<T>(core: Core, caller: Caller<T>): Promise<{ entry: Entry<T> | undefined }> {
   while (!core.isClosed) if (caller.see(await readView(core, caller))) return { entry: caller.old() }
   throw new Closed()
-}
-
-/** Runs the job's generator as if there were no cache. */
-export async function generateUncached<T>(core: Core, job: Job<T>): Promise<Result<T>> {
-  if (core.isClosed) throw new Closed()
-  const { runtime } = core
-  const { generationTime } = job.policy
-  const controller = new AbortController()
-  const cancel = runtime.after(generationTime, () => controller.abort(new GenerationTimeout(generationTime)))
-  const removeTask = core.tasks.add({ close: () => controller.abort(new Closed()) })
-  const end = (): void => {
-    cancel()
-    removeTask()
-  }
-  controller.signal.addEventListener('abort', end)
-  try {
-    const product = await job.generate({ signal: controller.signal, previous: undefined, addTags() {} })
-    const now = runtime.now()
-    const entry = product?.body && { value: job.open(product.body, false), createdAt: now, staleAt: now }
-    return { outcome: 'generated', entry, hadOld: false, stored: false }
-  } finally {
-    end()
-  }
 }
 
 /** XFetch: the longer the last generation took, the sooner some caller finds the value stale. */
@@ -160,6 +137,7 @@ async function inBackground<T>(
       typeof ending === 'object' && ending.outcome === 'failed' && logFailure(core, caller, ending.failure.error),
     (error) => logFailure(core, caller, error),
   )
+  caller.hasGenerator = true
   caller.job.onBackground?.(ended)
   return caller.serve(old)
 }

@@ -1,16 +1,19 @@
 import { type Tick, tick } from '../../base/tick'
 import { EVERYTHING, groupIdOf, tagIdOf, versionsTagOf } from '../format/names'
 import type { Generation, Job } from '../job'
-import { checkTagCount, MAX_TAGS, withinTagLimit } from '../policy'
+import { MAX_TAGS, withinTagLimit } from '../policy'
 import type { Location } from '../protocol/servers'
 import { TagSet, type Validity } from '../protocol/tags'
 import type { Copy } from './copies'
+import { type LagEnds, lagEndsOf, NO_LAG } from './lag'
 
 /** What the entries that a generator has read mean for its result. Only `nested` finds that out. */
 export interface Sources {
   readonly tagIds: ReadonlySet<string>
   /** When the first of them turns stale. */
   readonly staleAt: number
+  /** When the first of them is gone, by `replicaLag`. */
+  readonly goneAt: number
   /** False if the store could not confirm one, which may then be invalidated. The result stays in this process. */
   readonly areConfirmed: boolean
   /** False if one was not to be stored, or they have more tags than an entry holds. The result is not stored either. */
@@ -25,6 +28,8 @@ export interface Failure {
   /** What the generation depended on. */
   readonly tags?: TagSet
   readonly sources?: Sources | undefined
+  /** A source that was behind may have caught up by then. */
+  readonly goneAt?: number
 }
 
 /** The tags that a job names before it generates. The first `builtIn` are the plugin's own, and have no limit. */
@@ -48,6 +53,11 @@ export function namedTagsOf(job: Job<unknown>, location: Location): NamedTags {
 /** One call of a job's `generate`. */
 export class Run<T> implements Generation<T> {
   readonly startedAt: Tick = tick()
+  recentlyInvalidated = false
+  isBackground = false
+  refusal: string | undefined
+  hasTooManyTags = false
+  leaveSlot: Generation<T>['leaveSlot']
   /** These three are for `nested`. */
   sources: Sources | undefined
   reusesPrevious = false
@@ -82,7 +92,7 @@ export class Run<T> implements Generation<T> {
   }
 
   addTags(tags: readonly string[]): void {
-    if (tags.length > 0) checkTagCount(this.addTagIds(new Set(tags.map(tagIdOf))), 'tags')
+    if (tags.length > 0) this.hasTooManyTags ||= this.addTagIds(new Set(tags.map(tagIdOf))) > MAX_TAGS
   }
 
   /** Returns how many tags count towards the limit with these. If that is too many, none is added. */
@@ -103,6 +113,12 @@ export class Run<T> implements Generation<T> {
     this.controller ??= new AbortController()
     this.controller.abort(reason)
     this.onAbort?.()
+  }
+
+  /** By its tags so far. */
+  lagEnds(): LagEnds {
+    const { policy } = this.job
+    return policy.replicaLag === 0 ? NO_LAG : lagEndsOf(policy, this.location, this.tags, this.startTime)
   }
 
   /** By the invalidations that this process has learnt of since it began. That has to do if the result is not stored. */

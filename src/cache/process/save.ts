@@ -1,17 +1,21 @@
 import type { Tick } from '../../base/tick'
-import type { Head, StoredHead } from '../format/head'
+import type { Head, StoredHead, Times } from '../format/head'
 import type { Product } from '../job'
+import { MAX_TAGS } from '../policy'
 import { NoRoomForChunks } from '../protocol/chunks'
 import type { Committed, Lease, NewEntry } from '../protocol/lease'
 import type { TagSet } from '../protocol/tags'
 import { Copy, sizeOf } from './copies'
 import { type Core, reportStoreError } from './core'
+import type { LagEnds } from './lag'
 import type { Run } from './run'
 
 /** A product with the policy applied, ready to be saved. */
 export interface Prepared<T> extends Pick<NewEntry, 'kind' | 'body' | 'times'> {
   /** Fixed here, since a generator's stray timer may yet add to those of its run. */
   readonly tags: TagSet
+  /** Why it is not to be stored, if it is not. */
+  readonly reason: string | undefined
   /** The opened body. There is one even for a value that is not to be stored. */
   readonly opened: { readonly value: T; readonly size: number } | undefined
 }
@@ -31,32 +35,54 @@ export interface Saved<T> {
 }
 
 /** Decides what kind of entry a product makes, and for how long. Throws if the job can't open its own product. */
-export function prepare<T>(core: Core, run: Run<T>, product: Product, wasSet?: true): Prepared<T> {
-  const { runtime, maxValueBytes } = core
-  const { job, location, sources, tags } = run
-  const { policy } = job
-  const { body, use, staleTtl, staleIfError, keep } = product
-  let { ttl = policy.ttl } = product
+export function prepare<T>(core: Core, run: Run<T>, product: Product, lagEnds: LagEnds, wasSet?: true): Prepared<T> {
+  const { job, location, tags } = run
+  const { body, use, ttl = job.policy.ttl, keep } = product
   let kind: Head['kind'] = 'stored'
-  if (use === 'withhold' || !body) kind = 'withheld'
-  else if (use === 'skip' || (use === undefined && ttl === 0 && keep === undefined)) kind = 'skipped'
-  const isTooLarge = kind !== 'skipped' && body !== undefined && body.length > maxValueBytes
-  if (isTooLarge) {
-    core.log.warn(
-      { ...job.subject, bytes: body.length, maxValueBytes },
-      'dogpile: a value is larger than maxValueBytes',
-    )
-  }
-  const isStorable = kind !== 'skipped' && !isTooLarge && sources?.areStorable !== false
-  if (kind === 'stored' && !isStorable) kind = 'skipped'
+  let reason: string | undefined
+  if (use === 'withhold' || !body) [kind, reason] = ['withheld', run.refusal ?? 'not-shared']
+  else if (use === 'skip') [kind, reason] = ['skipped', 'skip']
+  else if (use === undefined && ttl === 0 && keep === undefined) [kind, reason] = ['skipped', 'ttl']
+  const obstacle = body && kind !== 'skipped' ? obstacleTo(core, run, body) : undefined
+  if (obstacle && kind === 'stored') [kind, reason] = ['skipped', obstacle]
 
+  const times = timesOf(core, run, product, kind === 'skipped', lagEnds, wasSet)
+  const opened = body && { value: job.open(body, core.copies.areKept), size: sizeOf(job, location, tags, body) }
+  return { kind, reason, body: obstacle || kind === 'skipped' ? undefined : body, times, tags, opened }
+}
+
+/** Why a body can't be stored, if it can't. Its caller still gets it. */
+function obstacleTo({ limitedLog, maxValueBytes }: Core, run: Run<unknown>, body: Buffer): string | undefined {
+  const { subject } = run.job
+  if (body.length > maxValueBytes) {
+    limitedLog.warn({ ...subject, bytes: body.length, maxValueBytes }, 'dogpile: a value is larger than maxValueBytes')
+    return 'too-large'
+  }
+  if (run.hasTooManyTags) {
+    limitedLog.warn({ ...subject, limit: MAX_TAGS }, 'dogpile: a value has too many tags, and is not stored')
+    return 'tags'
+  }
+  return run.sources?.areStorable === false ? 'nested' : undefined
+}
+
+function timesOf(
+  { runtime }: Core,
+  { job: { policy }, sources, startTime }: Run<unknown>,
+  { ttl = policy.ttl, staleTtl, staleIfError, keep }: Product,
+  isSkipped: boolean,
+  lagEnds: LagEnds,
+  wasSet: true | undefined,
+): Times {
   if (ttl > 0 && policy.jitter > 0) ttl *= 1 - policy.jitter * runtime.random()
   const createdAt = runtime.now()
-  if (sources) ttl = Math.min(ttl, Math.max(0, sources.staleAt - createdAt))
+  const took = Math.max(0, createdAt - startTime)
+  const goneAt = Math.min(lagEnds.hard, sources?.goneAt ?? Infinity)
+  ttl = Math.min(ttl, Math.max(0, Math.min(sources?.staleAt ?? Infinity, lagEnds.soft, goneAt) - createdAt))
+  // A value that is not stored reaches only those who are waiting now, so it need not go while there is time left.
+  if (goneAt < (isSkipped ? createdAt : Infinity))
+    return { createdAt, took, ttl, life: Math.max(0, ttl), staleTtl: 0, staleIfError: 0, wasSet, isLagging: true }
   const life = ttl + Math.max(staleTtl ?? policy.staleTtl, staleIfError ?? policy.staleIfError, keep ?? 0)
-  const times = { createdAt, took: Math.max(0, createdAt - run.startTime), ttl, life, staleTtl, staleIfError, wasSet }
-  const opened = body && { value: job.open(body, core.copies.areKept), size: sizeOf(job, location, tags, body) }
-  return { kind, body: isStorable ? body : undefined, times, tags, opened }
+  return { createdAt, took, ttl, life, staleTtl, staleIfError, wasSet }
 }
 
 /** Commits a result if there is a `lease`, and updates the local copy. A failure of the store is reported, not thrown. */
@@ -105,8 +131,8 @@ function keep<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>, committed
   if (committed.isStale) copy?.expireBy(times.createdAt)
   if (copy && body && copies.admits(location, copy.size)) copies.set(copy)
   else copies.drop(location.key)
-  // The commit does not check the tags of sources that can't be stored.
-  const validAt = run.sources?.areStorable === false ? startedAt : committed.validAt
+  // The commit does not check tags that the entry could not take.
+  const validAt = run.sources?.areStorable === false || run.hasTooManyTags ? startedAt : committed.validAt
   return { status: 'committed', copy, isStored: kind === 'stored', validAt }
 }
 

@@ -42,7 +42,11 @@ export function localCopy<T>({ copies, runtime }: Core, { key, server }: Locatio
   const copy = copies.get<T>(key)
   const validity = copy?.location.server === server ? copy.localValidity() : 'invalid'
   if (validity === 'stale') copy?.expireBy(runtime.now())
-  return validity === 'invalid' ? undefined : copy
+  return validity === 'invalid' ? undefined : unlessGone(copy, runtime.now())
+}
+
+function unlessGone<T>(copy: Copy<T> | undefined, now: number): Copy<T> | undefined {
+  return copy && now < copy.goneAt ? copy : undefined
 }
 
 async function fetch<T>(
@@ -70,7 +74,7 @@ async function fetch<T>(
     }
     copy.noteValid(snapshot.askedAt, now)
     copy.expireBy(found.isStale && head ? core.notes.staleSince(location, head.id) : found.freshUntil)
-    return { location, found, copy }
+    return { location, found, copy: unlessGone(copy, core.runtime.now()) }
   } catch (error) {
     reportStoreError(core, server, job.subject, error)
     return { location, found: undefined, copy: localCopy(core, location) }

@@ -9,6 +9,7 @@ import type { Location, Server } from '../protocol/servers'
 import { Caller } from './caller'
 import { Copy } from './copies'
 import { type Core, reportStoreError } from './core'
+import { NO_LAG } from './lag'
 import { Run } from './run'
 import { prepare, save } from './save'
 import { readView } from './view'
@@ -27,7 +28,7 @@ export function invalidateKey(
   core: Core,
   key: string,
   soft: boolean,
-  subject: Subject,
+  subject: Partial<Subject>,
   spares?: Invalidation['spares'],
 ): Promise<void> {
   const { plainName, server } = locate(core, key)
@@ -92,7 +93,7 @@ async function overwrite<T>(core: Core, caller: Caller<T>, product: Product): Pr
     if (!(lease instanceof Lease)) continue
     const run = new Run(job, location, named, copy, core.runtime.now())
     const resetsTag = location.hasVersion ? versionsTagOf(location.plainName) : undefined
-    const { status, isStored } = await save(core, run, lease, prepare(core, run, product, true), resetsTag)
+    const { status, isStored } = await save(core, run, lease, prepare(core, run, product, NO_LAG, true), resetsTag)
     if (status !== 'superseded' || core.isClosed) return status === 'committed' && isStored
     lost = lease
   }
@@ -103,7 +104,7 @@ function send(
   core: Core,
   invalidation: Invalidation,
   home: Server | undefined,
-  subject: Subject,
+  subject: Partial<Subject>,
   writesJournal: boolean,
 ): Promise<void> {
   const onMissed = (server: Server, error: unknown): void => reportStoreError(core, server, subject, error)

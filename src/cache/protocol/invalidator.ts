@@ -73,10 +73,12 @@ export class Invalidator {
   private async send(invalidation: Invalidation, writesJournal: boolean): Promise<StoreError | undefined> {
     const { heads, tagIds, soft } = invalidation
     const { link, journal } = this
+    const marks = marksOf(invalidation)
 
-    // 1. For tags, take a number in the journal. Its line is written as soon as that is known, in a second round trip.
+    // 1. Give notice, and for tags take a number in the journal. Its line is written once that is known, in a second trip.
+    const notices = this.changes.giveNotice(marks, soft)
     const taking = writesJournal && tagIds.length > 0 ? journal.takeNumber() : undefined
-    if (taking) await link.barrier([taking])
+    await link.barrier(taking ? [notices.sent, taking] : [notices.sent])
     const writingLine = taking && journal.write(taking, tagIds, soft)
 
     // 2. Change the heads and the tags' counters.
@@ -90,7 +92,7 @@ export class Invalidator {
     await link.barrier(changes)
 
     // 3. Append to the change log. This must be last: a process that reads the record checks its copy only once.
-    const refusal = await this.changes.announce(marksOf(invalidation), soft).then(() => undefined, unlessDown)
+    const refusal = await this.changes.announce(marks, soft, notices).then(() => undefined, unlessDown)
 
     if (writingLine) await writingLine
     checkAll(taking ? [taking, ...changes] : changes)
@@ -133,7 +135,11 @@ export class Invalidator {
   }
 
   private applyLocally(invalidation: Invalidation): void {
-    for (const mark of marksOf(invalidation)) this.changes.note(mark, invalidation.soft)
+    const now = this.context.runtime.now()
+    for (const mark of marksOf(invalidation)) {
+      this.changes.note(mark, invalidation.soft)
+      this.changes.times.note(mark, invalidation.soft, now)
+    }
   }
 
   private async repeat(): Promise<void> {

@@ -1,12 +1,13 @@
 import { IncomingMessage, ServerResponse } from 'node:http'
 import { Socket } from 'node:net'
+import { finished } from 'node:stream'
 import type { TLSSocket } from 'node:tls'
 import type { FastifyRequest } from 'fastify'
 import { real } from '../../base/runtime'
 
 const OF_THE_REQUEST = ['method', 'httpVersion', 'httpVersionMajor', 'httpVersionMinor', 'authority', 'scheme']
 const OF_THE_SOCKET = [
-  ...['remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'localFamily'],
+  ...['server', 'remoteAddress', 'remotePort', 'remoteFamily', 'localAddress', 'localPort', 'localFamily'],
   ...['encrypted', 'authorized', 'authorizationError', 'servername', 'alpnProtocol'],
 ]
 const OF_TLS = ['getPeerX509Certificate', 'getProtocol', 'getCipher'] as const
@@ -38,7 +39,7 @@ export class NullConnection {
     this.response.assignSocket(socket)
 
     // As Node's server ends an exchange. A request that is destroyed before it has been read counts as aborted.
-    this.response.once('finish', () => request.once('close', () => socket.destroy()).resume())
+    this.response.once('finish', () => finished(request.resume(), () => socket.destroy()))
     socket.once('close', () => request.destroy())
     socket.on('drain', () => this.response.emit('drain'))
     socket.on('written', () => {
@@ -52,7 +53,11 @@ export class NullConnection {
    */
   hangUpOnStream(): void {
     this.isWanted = false
-    if (this.response.headersSent && !this.response.writableEnded) this.socket.destroy()
+    if (this.response.headersSent && !this.response.writableEnded) this.hangUp()
+  }
+
+  hangUp(): void {
+    this.socket.destroy()
   }
 }
 
@@ -69,7 +74,8 @@ class NullSocket extends Socket {
     const give = (name: string, value: unknown): void => {
       Object.defineProperty(this, name, { value, writable: true, configurable: true })
     }
-    for (const name of attachedTo(client)) if (!(name in this)) give(name, Reflect.get(client, name))
+    for (const name of Object.keys(client))
+      if (!name.startsWith('_') && !(name in this)) give(name, Reflect.get(client, name))
     for (const name of OF_THE_SOCKET) give(name, Reflect.get(client, name))
     if (!client.getPeerCertificate) return
     const [certificate, chain] = [client.getPeerCertificate(), client.getPeerCertificate(true)]
@@ -92,11 +98,6 @@ class NullSocket extends Socket {
       done()
     })
   }
-}
-
-/** The names of an object's own properties, without those that Node and libraries mark as private. */
-export function attachedTo(holder: object): string[] {
-  return Object.keys(holder).filter((name) => !name.startsWith('_') && Reflect.get(holder, name) !== undefined)
 }
 
 function pseudoHeader(name: string): PropertyDescriptor & ThisType<IncomingMessage> {

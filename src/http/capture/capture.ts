@@ -1,20 +1,19 @@
-/** Step 3: one run of a handler for the cache. */
 import { Readable } from 'node:stream'
+import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
 import { afterMicrotasks } from '../../base/after-microtasks'
 import { merged } from '../../base/merged'
-import type { Generation, Product, Result } from '../../cache/job'
+import type { Product, Result } from '../../cache/job'
 import { sharesKey } from '../key/route-key'
-import type { VariantKey } from '../key/variants'
-import { addCacheStatus, forwarded, remaining } from '../protocol/cache-status'
+import { addCacheStatus, bypassed, forwarded, remaining, storedOrWhyNot } from '../protocol/cache-status'
 import { type Fields, without } from '../protocol/fields'
 import { Delivery } from '../replay/delivery'
 import { applyChanges, restoreHeaders, snapshot } from '../replay/header-changes'
 import { Replay } from '../replay/replay'
-import { varyOnWriteHead } from '../replay/route-vary'
+import { hookCount, varyOnWriteHead } from '../replay/route-vary'
 import type { Replayable, StoredResponse } from '../replay/stored-response'
 import { tagsOf, ttlOf } from '../reply-choices'
-import type { CachedRoute } from '../route/cached-route'
+import { noteInfo } from '../request-info'
 import { clientLeft, onceClosed } from '../tap/client'
 import { forgetError, forgetStatus, showRequestAs } from '../tap/internals'
 import { discard, isStream, paused, unwrap } from '../tap/payload'
@@ -25,46 +24,45 @@ import { watchExits } from './exits'
 import { hideHooksControl, replayableOf } from './handlers-head'
 import { StreamReader } from './read-stream'
 import { namesAnother, renew, validatorsOf } from './revalidation'
+import { asPartOf, type Task } from './task'
 
-/** How the cache's `get` ended. Undefined if it failed. */
-type Outcome = Result<StoredResponse> | undefined
+/** How the cache's `get` ended. Undefined if it failed, or if no client needs to know. */
+type CacheResult = Result<StoredResponse> | undefined
 
-/** A generation that the cache has asked a route for. */
-export interface Task {
-  readonly route: CachedRoute
-  readonly generation: Generation<StoredResponse>
-  readonly key: VariantKey
-  /** What the route's `tags` callback named. */
-  readonly tags: readonly string[]
-  /** For how many milliseconds the request waited for other generations. */
-  readonly waited: number
-  /** Runs `work` as a part of the generation, for `nested` and `maxGenerations`. Undefined without those. */
-  readonly inside: (<Returned>(work: () => Returned) => Returned) | undefined
-}
+const NOT_STORED = { entry: undefined, stored: false, reason: undefined }
 
 /**
- * The response takes its usual way through Fastify, errors included, and is held twice. Before the `onSend` hooks, its head
- * and its body are read. After them, when it is known whether one set a cookie, it is stored.
+ * One run of a handler for the cache. The response takes its usual way through Fastify, errors included, and is held twice.
+ *
+ * 1. `Lookup.generate` calls `run`, and hands `product` to the cache.
+ * 2. Before the `onSend` hooks, `captureBeforeHooks` reads the response, and replays it if it may be stored.
+ * 3. After them, when it is known whether one set a cookie, `storeIfAllowed` resolves `product`.
+ * 4. The cache stores that, and `Lookup` calls `reportResult`. The response then goes out, with its `Cache-Status`.
  */
 export class Capture implements Observer {
   /** What the generation ends with. */
   readonly product: Promise<Product | undefined>
-  /** To be told how the cache's `get` ended. The response waits for that, to say whether it was stored. */
-  conclude!: (outcome: Outcome) => void
-  private readonly outcome: Promise<Outcome>
-  /** Undefined once the generation is over. */
-  private settle: ((product: Product | undefined | Promise<never>) => void) | undefined
+  reportResult!: (result: CacheResult) => void
+  private readonly cacheResult: Promise<CacheResult>
+  private resolveProduct!: (product: Product | undefined | Promise<never>) => void
+  /**
+   * - `handler`: no response yet. It is this again if the handler runs once more, or an error page replaces a broken stream.
+   * - `hooks`: the response is being read, or is in its `onSend` hooks.
+   * - `middleware`: it has passed them, and is stored when its head is written.
+   * - `ended`: the generation is over, though the response may not be.
+   */
+  private stage: 'handler' | 'hooks' | 'middleware' | 'ended' = 'handler'
   private readonly tap: Tap
   private readonly miss: Miss
   private readonly seen: Seen = { status: 0, headers: {}, body: 'unread' }
-  /** The client's own method, and the reply's headers before the handler ran. */
-  private readonly method: string
-  private readonly before: Fields
+  private readonly clientsMethod: string
+  /** The reply's headers before the handler ran. */
+  private readonly hooksHeaders: Fields
+  private readonly hasHooks: boolean
   private readonly showHooksControl: (() => void) | undefined
   /** The conditions that the handler is shown in place of the client's. */
   private validators: Fields
   private renewedTags: readonly string[] = []
-  private stage: 'handler' | 'hooks' | 'middleware' = 'handler'
   private taken: { readonly response: Replayable; readonly replay: Replay } | undefined
   private reader: StreamReader | undefined
 
@@ -76,14 +74,15 @@ export class Capture implements Observer {
     const { request } = reply
     const { previous } = generation
     this.product = new Promise((resolve) => {
-      this.settle = resolve
+      this.resolveProduct = resolve
     })
-    this.outcome = new Promise((resolve) => {
-      this.conclude = resolve
+    this.cacheResult = new Promise((resolve) => {
+      this.reportResult = resolve
     })
+    this.hasHooks = hookCount(reply, route.addedVary) > 0
     this.tap = tapOf(reply)
-    this.method = request.method
-    this.before = snapshot(reply)
+    this.clientsMethod = request.method
+    this.hooksHeaders = snapshot(reply)
     this.showHooksControl = route.settings.cacheControl ? hideHooksControl(reply) : undefined
     this.validators = route.followsHeaders ? validatorsOf(previous?.value) : {}
     this.miss = {
@@ -93,24 +92,32 @@ export class Capture implements Observer {
       key,
       sharesKey: sharesKey(route, request),
       previous,
-      found: this.showHooksControl ? snapshot(reply) : this.before,
+      headersBefore: this.showHooksControl ? snapshot(reply) : this.hooksHeaders,
       startedAt: Date.now(),
       waited,
     }
   }
 
+  /** The status that the handler answered with. */
+  get status(): number {
+    return this.seen.status
+  }
+
+  private get hasEnded(): boolean {
+    return this.stage === 'ended'
+  }
+
   /** Runs the handler, and settles as that does. */
   run(handler: () => unknown): Promise<unknown> {
     const { tap, reply } = this
-    const { route, inside } = this.task
+    const { route, generation } = this.task
     tap.observer = this
     // The handler does not see the client's conditions, so they are judged even for a response that is not stored.
     tap.finisher = new Delivery(reply)
-    watchExits(tap, this, this.outcome, route.policy.leaseTime)
+    watchExits(tap, this, this.cacheResult, route.policy.leaseTime)
     this.showPlainGet(this.validators)
-    if (!inside) return tap.run(handler)
-    sendInside(reply, inside)
-    return tap.run(() => inside(handler))
+    if (generation.recentlyInvalidated) noteInfo(reply.request.raw, 'recentlyInvalidated')
+    return tap.run(asPartOf(this.task, reply, handler))
   }
 
   onError(error: unknown): void {
@@ -120,17 +127,17 @@ export class Capture implements Observer {
   }
 
   beforeHooks(payload: unknown): unknown {
-    if (this.settle && this.stage === 'handler') return this.take(payload)
+    if (this.stage === 'handler') return this.captureBeforeHooks(payload)
     // Either the generation is over, or a hook failed on the response and this is the error page.
     void this.exit('hook')
     return payload
   }
 
   afterHooks(sent: unknown): unknown {
-    const isUnread = this.reply.request.dogpile.isBackground
-    if (isUnread) discard(sent)
-    const payload = isUnread ? null : sent
-    return this.settle && this.taken ? this.judgeFinal(snapshot(this.reply)).then(() => payload) : payload
+    const isBackground = this.reply.request.dogpile.isBackground
+    if (isBackground) discard(sent)
+    const payload = isBackground ? null : sent
+    return !this.hasEnded && this.taken ? this.storeIfAllowed(snapshot(this.reply)).then(() => payload) : payload
   }
 
   beforeWriteHead(values: unknown[]): void {
@@ -140,15 +147,15 @@ export class Capture implements Observer {
 
   afterWriteHead(): void {
     const { reply } = this
-    if (!this.settle || this.stage !== 'middleware') return void this.exit('raw')
+    if (this.stage !== 'middleware') return void this.exit('raw')
     // Once it has written them, HTTP/2 lists the status among the headers.
-    this.judgeFinal(without(merged(snapshot(reply), reply.raw.getHeaders()), ':status')).catch(() => this.abandon())
+    this.storeIfAllowed(without(merged(snapshot(reply), reply.raw.getHeaders()), ':status')).catch(() => this.abandon())
   }
 
   /** The response leaves by a way that can't be stored. Resolves once the cache knows. */
   exit(way: string, status = this.reply.statusCode): Promise<unknown> {
     this.showHooksControl?.()
-    if (!this.settle) return this.outcome
+    if (this.hasEnded) return this.cacheResult
     Object.assign(this.seen, { status, exit: way })
     return this.endUnstored(verdictOn(this.miss, this.seen))
   }
@@ -159,7 +166,7 @@ export class Capture implements Observer {
   }
 
   /** Before the hooks. Resolves with the payload for them: the response as a hit would have it, if it may be stored. */
-  private async take(sent: unknown): Promise<unknown> {
+  private async captureBeforeHooks(sent: unknown): Promise<unknown> {
     const { reply, miss, seen } = this
     const { route } = miss
     this.stage = 'hooks'
@@ -167,13 +174,13 @@ export class Capture implements Observer {
     this.showPlainGet({})
     let payload = await this.untilHeadIsFixed(sent)
     // Only a stream can follow a head that its source has written.
-    if (!this.settle) return reply.raw.headersSent && payload instanceof Buffer ? Readable.from([payload]) : payload
+    if (this.hasEnded) return reply.raw.headersSent && payload instanceof Buffer ? Readable.from([payload]) : payload
 
     const old = reply.statusCode === 304 && Object.keys(this.validators).length > 0 ? miss.previous?.value : undefined
     if (old) {
       discard(payload)
-      if (namesAnother(reply, this.before, old)) return this.startOver()
-      payload = renew(reply, this.before, old, sent)
+      if (namesAnother(reply, this.hooksHeaders, old)) return this.startOver()
+      payload = renew(reply, this.hooksHeaders, old, sent)
       this.renewedTags = old.terms.tags
       this.task.generation.renewsPrevious?.()
     }
@@ -182,7 +189,7 @@ export class Capture implements Observer {
     const verdict = this.judgeHead(payload)
     this.showHooksControl?.()
     if (route.settings.shared && [401, 403].includes(seen.status)) route.warnings.give('ACCESS_IN_HANDLER', route.url)
-    if (verdict.kind !== 'store') return this.passOn(verdict, payload)
+    if (verdict.kind !== 'store') return this.unstoredOrStale(verdict, payload)
 
     const { response, omitted } = replayableOf(miss, seen, payload as Buffer | string | undefined)
     // An empty answer to a client that has left may only mean that the handler noticed.
@@ -190,7 +197,7 @@ export class Capture implements Observer {
     this.resetReply()
     this.taken = { response, replay: new Replay(route, reply, response) }
     if (omitted) applyChanges(reply, omitted)
-    return (await this.taken.replay.payload()) ?? payload
+    return (await this.taken.replay.preparePayload()) ?? payload
   }
 
   /**
@@ -201,20 +208,35 @@ export class Capture implements Observer {
     const { reply, task } = this
     try {
       const held = paused(sent)
+      const atSend = { status: reply.statusCode, headers: snapshot(reply) }
       await new Promise<void>(afterMicrotasks)
+      this.undoLateChange(atSend, isStream(held))
       const payload = unwrap(reply, held)
-      if (!isStream(payload) || !this.settle) return payload
+      if (!isStream(payload) || this.hasEnded) return payload
       const verdict = this.judgeHead(payload)
       if (verdict.kind !== 'refuse' || verdict.reason !== 'body') return payload
       this.reader = new StreamReader(task.route, task.key.current, reply)
       return await this.reader.read(payload, task.generation.signal)
     } catch (error) {
       // The error handler's page comes this way next. It must not inherit the headers of the page that broke.
-      restoreHeaders(reply, this.before)
+      restoreHeaders(reply, this.hooksHeaders)
       Object.assign(this.seen, { body: 'broken', thrown: { error } })
-      this.stage = 'handler'
+      if (!this.hasEnded) this.stage = 'handler'
       throw error
     }
+  }
+
+  /**
+   * A handler that lacks a `return` goes on to set the head of its next response, such as a public 200 after a private page.
+   * That is undone, unless it is stricter than the head `atSend` or Fastify would have sent it.
+   */
+  private undoLateChange(atSend: Pick<Seen, 'status' | 'headers'>, isStreamed: boolean): void {
+    const { reply, miss } = this
+    const late = { status: reply.statusCode, headers: snapshot(reply) }
+    if (this.hasEnded || isDeepStrictEqual(late, atSend)) return
+    const isStorable = (head: typeof late): boolean => verdictOn(miss, { ...head, body: 'whole' }).kind === 'store'
+    if (isStorable(atSend) ? this.hasHooks || isStreamed || !isStorable(late) : !isStorable(late)) return
+    restoreHeaders(reply.code(atSend.status), atSend.headers)
   }
 
   private judgeHead(payload: unknown): Verdict {
@@ -232,36 +254,36 @@ export class Capture implements Observer {
     const { reply } = this
     this.validators = {}
     this.stage = 'handler'
-    restoreHeaders(reply, this.miss.found)
+    restoreHeaders(reply, this.miss.headersBefore)
     forgetStatus(reply)
     return RUN_AGAIN
   }
 
   /** The payload of a response that is not stored. After a failure that is the old response's, if it may stand in. */
-  private async passOn(verdict: Verdict, payload: unknown): Promise<unknown> {
+  private async unstoredOrStale(verdict: Verdict, payload: unknown): Promise<unknown> {
     const { reply, seen } = this
-    const outcome = await this.endUnstored(verdict)
-    if (verdict.kind === 'fail' && (outcome?.outcome === 'stale' || outcome?.outcome === 'fresh')) {
+    const result = await this.endUnstored(verdict)
+    if (verdict.kind === 'fail' && (result?.outcome === 'stale' || result?.outcome === 'fresh')) {
       const now = Date.now()
-      const status = `fwd=stale; fwd-status=${seen.status}${remaining(outcome.entry, now)}`
+      const status = `fwd=stale; fwd-status=${seen.status}${remaining(result.entry, now)}`
       discard(payload)
       this.resetReply()
       // To Fastify, a hook that gives undefined leaves the payload as it was: the error page.
-      return (await Replay.of(this.task.route, reply, outcome, status, now).payload()) ?? ''
+      return (await Replay.of(this.task.route, reply, result, status, now).preparePayload()) ?? ''
     }
-    if (verdict.kind === 'fail') this.label('')
-    if (this.method !== 'HEAD' || !isStream(payload)) return payload
+    if (verdict.kind === 'fail') this.addStatus('')
+    if (this.clientsMethod !== 'HEAD' || !isStream(payload)) return payload
     // The handler made it for a GET, and it may be endless.
     discard(payload)
     return Readable.from([])
   }
 
   /** After the hooks, and once more as the head is written if middleware may add to it. */
-  private async judgeFinal(headers: Fields): Promise<unknown> {
+  private async storeIfAllowed(headers: Fields): Promise<unknown> {
     const { reply, miss, seen } = this
     const { route, generation } = this.task
     const { response, replay } = this.taken as NonNullable<Capture['taken']>
-    seen.final = { response, headers }
+    seen.final = { response, status: reply.statusCode, headers }
     seen.ttl = ttlOf(reply)
     const verdict = verdictOn(miss, seen)
     if (verdict.kind !== 'store') {
@@ -276,40 +298,41 @@ export class Capture implements Observer {
     replay.addTagHeader(tags)
     if (this.stage === 'hooks' && hasMiddleware(reply)) return this.awaitWriteHead()
 
-    generation.addTags(tags)
-    replay.stateLifetime(seen.ttl, undefined)
+    generation.addTags(this.task.tags.length > 0 ? [...this.task.tags, ...tags] : tags)
     // From here the body counts as a local copy does.
     this.reader?.freeRoom()
-    const outcome = await this.end(storedProduct(miss, seen, verdict, tags))
-    if (outcome?.outcome !== 'generated') return this.label('')
-    const { entry } = outcome
+    const result = await this.end(storedProduct(miss, seen, verdict, tags))
+    const { entry, stored, reason } = result?.outcome === 'generated' ? result : NOT_STORED
     entry?.value.body.adopt(response.body, (bytes) => route.cache.charge(entry, bytes))
-    return this.label(outcome.stored ? '; stored' : '')
+    // A response that an invalidation has overtaken is as old to a CDN as a stale one.
+    replay.stateLifetime(seen.ttl, reason === 'invalidated')
+    return this.addStatus(storedOrWhyNot({ stored, reason }))
   }
 
-  /** Middleware may yet add a cookie as the head is written, so the response goes out first and is stored then. */
+  /** Middleware may yet add a cookie as the head is written, so the response goes out first, without `cacheControl`. */
   private awaitWriteHead(): void {
     this.stage = 'middleware'
     this.showOwnRequest()
-    this.label('')
+    this.addStatus('')
     onceClosed(this.reply, () => this.abandon())
   }
 
-  private endUnstored(verdict: Verdict): Promise<Outcome> {
+  private endUnstored(verdict: Verdict): Promise<CacheResult> {
     const { reply, miss, seen } = this
     const sent = snapshot(reply)
     if (verdict.kind !== 'refuse')
       return this.end(clientLeft(reply) ? undefined : Promise.reject(sharedFailure(miss, seen, sent)))
-    this.label(`; detail=${verdict.reason}`)
+    this.task.generation.refusal = verdict.reason
+    this.addStatus(`; detail=${verdict.reason}`)
     return this.end(refusedProduct(miss, seen, verdict, sent))
   }
 
   /** The one way that the generation ends. Only the first call counts. */
-  private end(product: Product | undefined | Promise<never>): Promise<Outcome> {
+  private end(product: Product | undefined | Promise<never>): Promise<CacheResult> {
     this.showOwnRequest()
-    this.settle?.(product)
-    this.settle = undefined
-    return this.outcome
+    if (!this.hasEnded) this.resolveProduct(product)
+    this.stage = 'ended'
+    return this.cacheResult
   }
 
   /** Until the generation ends, the handler and the hooks see a plain GET, so that what they make will do for everyone. */
@@ -318,30 +341,19 @@ export class Capture implements Observer {
   }
 
   private showOwnRequest(): void {
-    showRequestAs(this.reply.request, this.method, this.miss.selectors.headers)
+    showRequestAs(this.reply.request, this.clientsMethod, this.miss.selectors.headers)
   }
 
   /** Takes the handler's headers and its error off the reply, for a replay to start from where a hit does. */
   private resetReply(): void {
-    restoreHeaders(this.reply, this.before)
+    restoreHeaders(this.reply, this.hooksHeaders)
     if (this.seen.thrown) forgetError(this.reply)
   }
 
-  private label(more: string): void {
+  private addStatus(more: string): void {
     const { previous, key } = this.miss
     const hadOld = previous !== undefined && !previous.value.terms.isSignpost
-    addCacheStatus(this.reply, forwarded(hadOld, key.isVariant) + more)
+    const { bypass } = this.task.generation
+    addCacheStatus(this.reply, bypass ? bypassed(bypass) : forwarded(hadOld, key.isVariant) + more)
   }
-}
-
-/**
- * Fastify sends what a handler returns in the async context of the request. A stream or a `preSerialization` hook that reads
- * the cache would then be outside the generation, and wait for that one's own slot.
- */
-function sendInside(reply: FastifyReply, inside: NonNullable<Task['inside']>): void {
-  const { send } = reply
-  function sendInGeneration(this: FastifyReply, payload?: unknown): FastifyReply {
-    return inside(() => send.call(this, payload))
-  }
-  reply.send = sendInGeneration
 }

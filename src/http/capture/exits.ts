@@ -38,7 +38,7 @@ export function watchExits(tap: Tap, exits: Exits, ended: Promise<unknown>, grac
   onceClosed(reply, () => {
     if (reply.raw.writableEnded) return void exits.exit('raw')
     // A handler with a promise is waited for. One without may have seen the client leave and dropped the work.
-    const timer = setInterval(() => tap.isAwaited && !tap.hasResponse && exits.abandon(), graceTime).unref()
+    const timer = setInterval(() => tap.isIdle && exits.abandon(), graceTime).unref()
     void ended.finally(() => clearInterval(timer))
   })
 }

@@ -9,7 +9,7 @@ import type { Miss, Seen } from '../verdict/verdict'
 
 /** The response as it would be stored, and what the handler did to the headers in `omitHeaders`. */
 export function replayableOf(
-  { route, found }: Miss,
+  { route, headersBefore }: Miss,
   { status, headers }: Seen,
   payload: Buffer | string | undefined,
 ): { response: Replayable; omitted: HeaderChanges | undefined } {
@@ -17,7 +17,7 @@ export function replayableOf(
   const text = typeof payload === 'string'
   const bytes = text ? Buffer.from(payload) : (payload ?? Buffer.alloc(0))
   const isSized = !route.headOnly && 'content-length' in headers
-  const changes = changesBetween(found, isSized ? without(headers, 'content-length') : headers)
+  const changes = changesBetween(headersBefore, isSized ? without(headers, 'content-length') : headers)
   const { set, appended, removed } = omitHeaders ? changesTo(changes, (name) => !omitHeaders.includes(name)) : changes
   const hasTag = 'etag' in headers && !omitHeaders?.includes('etag')
   const etag = hasTag || route.headOnly ? undefined : weakTag(bytes)

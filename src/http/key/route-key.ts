@@ -1,4 +1,4 @@
-/** Step 1: a request becomes a key, or a reason to bypass the cache. */
+/** A request becomes a key, or a reason to bypass the cache. */
 import type { FastifyRequest } from 'fastify'
 import { canonicalKey } from '../../base/key'
 import { directives } from '../protocol/fields'
@@ -36,6 +36,20 @@ export function readOnlyReason(route: CachedRoute, request: FastifyRequest): str
   return route.followsHeaders && control !== undefined && directives(control).has('no-store') ? 'no-store' : undefined
 }
 
+/** The request's URL, with only the parameters that count in its key. */
+export function countedUrl(
+  { settings, parameters, ignoredQuery }: CachedRoute,
+  { originalUrl }: FastifyRequest,
+): string {
+  const path = pathOf(originalUrl)
+  if (settings.key) return path
+  if (!parameters && !ignoredQuery) return originalUrl
+  const counts = (name: string): boolean =>
+    parameters ? settings.query?.includes(name) === true : !ignoredQuery?.has(name)
+  const query = [...new URLSearchParams(originalUrl.slice(path.length))].filter(([name]) => counts(name))
+  return query.length === 0 ? path : `${path}?${new URLSearchParams(query)}`
+}
+
 /** Whether requests for other URLs may have the same key as this one. */
 export function sharesKey({ settings, parameters, ignoredQuery }: CachedRoute, request: FastifyRequest): boolean {
   if (settings.key || ignoredQuery) return true
@@ -56,7 +70,8 @@ function selectedPart(selected: unknown): string {
 
 function bypassReason(route: CachedRoute, request: FastifyRequest): string | undefined {
   const { skip, shared, user } = route.settings
-  if (!route.cache.isEnabled) return 'disabled'
+  const own = route.cache.bypassOf(route.policy)
+  if (own !== undefined) return own
   if (skip?.(request)) return 'skip'
   const credential = shared || user ? undefined : credentialOf(route, request)
   if (credential !== undefined) {

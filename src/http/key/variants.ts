@@ -59,8 +59,8 @@ export class VariantKey {
     return variant
   }
 
-  /** The key to go on to, if `response` does not fit the request. */
-  after(response: StoredResponse): string | undefined {
+  /** Moves on to another key, and returns that, if `response` does not fit the request. */
+  advanceUnlessFits(response: StoredResponse): string | undefined {
     const { vary, passedRedirect } = response.terms
     if (vary.length === 0 || response.fits(this.variant(vary))) return undefined
     const isRedirect = vary.includes(THE_URL)
@@ -78,7 +78,7 @@ export class VariantKey {
   }
 
   /** True if `error` is another variant's, and the request has gone on to a key of its own. */
-  movesPast(error: unknown): boolean {
+  advancePastFailure(error: unknown): boolean {
     const failed = this.isVariant ? undefined : failedVariants.get(Object(error))
     if (!failed || this.variant(failed.names) === failed.variant) return false
     this.current = this.keyBy(failed.names)

@@ -38,15 +38,19 @@ export function remaining({ staleAt }: Entry<unknown>, now: number): string {
   return `; ttl=${staleAt === now ? -1 : Math.floor((staleAt - now) / 1000)}`
 }
 
+export function storedOrWhyNot({ stored, reason }: { stored: boolean; reason?: string | undefined }): string {
+  return stored ? '; stored' : reason ? `; detail=${reason}` : ''
+}
+
 export function describeResult(result: Result<unknown>, now: number, variant = false): string {
-  if (result.outcome === 'generated') return forwarded(result.hadOld, variant) + (result.stored ? '; stored' : '')
+  if (result.outcome === 'generated') {
+    return result.bypass ? bypassed(result.bypass) : forwarded(result.hadOld, variant) + storedOrWhyNot(result)
+  }
   if (result.outcome === 'waited') return `${forwarded(result.hadOld, variant)}; collapsed`
   return `hit${remaining(result.entry, now)}`
 }
 
-/** `initialAge` is how old the response already was when it was generated. Returns the age in seconds. */
-export function setAge(reply: FastifyReply, entry: Entry<unknown>, now: number, initialAge = 0): number {
-  const age = Math.floor((Math.max(0, now - entry.createdAt) + initialAge) / 1000)
-  reply.header('age', `${age}`)
-  return age
+/** `initialAge` is how old the response already was when it was generated. */
+export function setAge(reply: FastifyReply, entry: Entry<unknown>, now: number, initialAge = 0): void {
+  reply.header('age', `${Math.floor((Math.max(0, now - entry.createdAt) + initialAge) / 1000)}`)
 }

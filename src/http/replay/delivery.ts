@@ -6,15 +6,13 @@ import { discard } from '../tap/payload'
 import type { Finisher } from '../tap/tap'
 import { cutLifetimes, restartLifetime, setCacheControl } from './downstream'
 
-/** How long browsers and CDNs may keep a response from the cache. */
+/** How long browsers and CDNs may keep a response from an entry with a fixed ttl. */
 export interface Lifetime {
   /** The response's status. With any other, a hook has made another response of it. */
   readonly status: number
   readonly cacheControl: string | undefined
-  /** Its lifetime counts from when it is sent, as with a fixed ttl, and not from when it was made. */
-  readonly restarts: boolean
-  /** For a stale response, the seconds to which every lifetime is cut. */
-  readonly limit: number | undefined
+  /** Every lifetime that it states is then cut short. */
+  readonly isStale: boolean
 }
 
 /**
@@ -61,12 +59,12 @@ export class Delivery implements Finisher {
     return range.bytes.subarray(start, end)
   }
 
-  private stateLifetime({ status, cacheControl, restarts, limit }: Lifetime): void {
+  private stateLifetime({ status, cacheControl, isStale }: Lifetime): void {
     const { reply } = this
     const { statusCode } = reply
     const isSame = !this.hasFailed && (statusCode === status || statusCode === 304 || statusCode === 206)
-    if (isSame && limit !== undefined) cutLifetimes(reply, limit)
+    if (isSame && isStale) cutLifetimes(reply)
     if (isSame && cacheControl !== undefined) setCacheControl(reply, cacheControl)
-    if (restarts) restartLifetime(reply)
+    restartLifetime(reply)
   }
 }

@@ -24,10 +24,10 @@ export function cutTo(seconds: number, control: FieldValue): string {
     .join(', ')
 }
 
-/** Cuts every lifetime that the reply states to `seconds`. */
-export function cutLifetimes(reply: FastifyReply, seconds: number): void {
+/** Cuts every lifetime that the reply states to `SHORT_LIFETIME`. */
+export function cutLifetimes(reply: FastifyReply): void {
   for (const name of CONTROL_HEADERS)
-    if (reply.hasHeader(name)) reply.header(name, cutTo(seconds, reply.getHeader(name)))
+    if (reply.hasHeader(name)) reply.header(name, cutTo(SHORT_LIFETIME, reply.getHeader(name)))
   const latest = Date.now() + 1000 * SHORT_LIFETIME
   if ((httpDate(reply.getHeader('expires')) ?? 0) > latest) reply.header('expires', new Date(latest).toUTCString())
 }

@@ -1,4 +1,4 @@
-/** Step 5: a stored response is put on a reply. A hit, a miss and an old response all come this way, so they can't differ. */
+/** Puts a stored response on a reply. A hit, a miss and an old response all come this way. */
 import { Readable } from 'node:stream'
 import type { FastifyReply } from 'fastify'
 import type { Entry } from '../../cache/job'
@@ -7,13 +7,12 @@ import { opaque } from '../protocol/conditional'
 import { fieldText, tokens } from '../protocol/fields'
 import { singleRange } from '../protocol/range'
 import type { CachedRoute } from '../route/cached-route'
-import { contextOf } from '../tap/internals'
 import { tapOf } from '../tap/tap'
-import { lifetimeOf } from '../verdict/lifetime'
 import type { Charge } from './body'
 import { Delivery } from './delivery'
 import { cutTo, SHORT_LIFETIME, tagHeaderValue } from './downstream'
 import { appendHeader, applyChanges } from './header-changes'
+import { hookCount } from './route-vary'
 import type { Replayable, StoredResponse } from './stored-response'
 
 /** An entry that answers a request, and the `outcome` of the cache's result. */
@@ -48,34 +47,25 @@ export class Replay {
   static of(route: CachedRoute, reply: FastifyReply, { entry, outcome }: Served, status: string, now: number): Replay {
     const { value } = entry
     const replay = new Replay(route, reply, value, (bytes) => route.cache.charge(entry, bytes))
-    const age = setAge(reply, entry, now, value.terms.age)
+    setAge(reply, entry, now, value.terms.age)
     setCacheStatus(reply, status, value.upstreamStatus)
     replay.addTagHeader(value.terms.tags)
-    replay.stateLifetime(value.terms.ttl, outcome === 'stale' ? age : undefined)
+    replay.stateLifetime(value.terms.ttl, outcome === 'stale')
     return replay
   }
 
-  /**
-   * Gives a response that others get too its lifetime for browsers and CDNs. `ttl` is that of `reply.cacheTtl`, and
-   * `staleAge` the age in seconds of a response that is stale.
-   */
-  stateLifetime(ttl: number | undefined, staleAge: number | undefined): void {
+  /** Gives a response that others get too its lifetime for browsers and CDNs. `ttl` is that of `reply.cacheTtl`. */
+  stateLifetime(ttl: number | undefined, isStale: boolean): void {
     const { route, response, delivery } = this
     const { status } = response.head
-    if (route.followsHeaders) {
-      // Its `Age` shows others that it is stale, unless a soft invalidation has made it so.
-      const left = staleAge === undefined ? 0 : lifetimeOf(route, status, response.headers, 1000 * staleAge)?.ttl
-      const limit = (staleAge ?? 0) + SHORT_LIFETIME
-      if ((left ?? 0) > 0) delivery.lifetime = { status, cacheControl: undefined, restarts: false, limit }
-      return
-    }
-    const limit = staleAge === undefined ? undefined : SHORT_LIFETIME
+    // Such a response says for itself how long it may be kept, and its `Age` how much of that is left.
+    if (route.followsHeaders) return
     let { cacheControl } = route.settings
     // `cacheControl` was written for the route's usual page.
     if (cacheControl && ttl !== undefined && ttl < route.policy.ttl)
       cacheControl = cutTo(Math.ceil(ttl / 1000), cacheControl)
-    if (cacheControl && (limit !== undefined || status >= 400)) cacheControl = cutTo(SHORT_LIFETIME, cacheControl)
-    delivery.lifetime = { status, cacheControl, restarts: true, limit }
+    if (cacheControl && (isStale || status >= 400)) cacheControl = cutTo(SHORT_LIFETIME, cacheControl)
+    delivery.lifetime = { status, cacheControl, isStale }
   }
 
   addTagHeader(tags: readonly string[]): void {
@@ -87,8 +77,11 @@ export class Replay {
     route.warnings.give('TAG_HEADER', route.url)
   }
 
-  /** The payload for the `onSend` hooks. It is a promise only until the body has first been compressed. */
-  payload(): Payload | Promise<Payload> {
+  /**
+   * The payload for the `onSend` hooks. If there are any, it has the tap finish the response after them. It is a promise only
+   * until the body has first been compressed.
+   */
+  preparePayload(): Payload | Promise<Payload> {
     const { route, reply, response } = this
     const { range, 'accept-encoding': accepted } = reply.request.headers
     const encoding = route.negotiate && accepted && range === undefined ? route.negotiate(accepted) : 'identity'
@@ -99,7 +92,7 @@ export class Replay {
 
   /** Answers the request, as a handler does by what it returns. */
   send(): unknown {
-    const payload = this.payload()
+    const payload = this.preparePayload()
     return payload instanceof Promise ? payload.then((settled) => this.sendable(settled)) : this.sendable(payload)
   }
 
@@ -119,7 +112,8 @@ export class Replay {
     const { head, body } = response
     if (compressed) markEncoded(reply, encoding)
     const bytes = compressed ?? body.bytes
-    const hasHooks = hasOnSendHooks(route, reply)
+    // The tap's own hooks count, so on a miss the delivery always waits until the response has been stored.
+    const hasHooks = hookCount(reply, route.addedVary) > 0
     let payload: Payload = bytes
     if (hasHooks && !compressed) {
       // Bytes are cheaper to send, but a hook may count on the string that the handler's answer would have given it.
@@ -158,11 +152,6 @@ export function canAnswerRange(route: CachedRoute, { request }: FastifyReply, re
 function offersRanges(route: CachedRoute, { head, headers }: Replayable): boolean {
   const units = headers['accept-ranges']
   return head.status === 200 && (units === undefined ? route.followsHeaders : tokens(units).includes('bytes'))
-}
-
-/** The hook that adds the route's `Vary` does not count, and the tap's do. */
-function hasOnSendHooks(route: CachedRoute, { request }: FastifyReply): boolean {
-  return (contextOf(request).onSend?.length ?? 0) > (route.addedVary === '' ? 0 : 1)
 }
 
 function markEncoded(reply: FastifyReply, encoding: string): void {

@@ -4,8 +4,14 @@
  */
 import type { FastifyReply, onSendHookHandler } from 'fastify'
 import { type FieldValue, withMembers } from '../protocol/fields'
+import { contextOf } from '../tap/internals'
 import { unwrapIfSets } from '../tap/payload'
 import { appendHeader } from './header-changes'
+
+/** How many `onSend` hooks a request runs, besides the one below. */
+export function hookCount({ request }: FastifyReply, list: string): number {
+  return (contextOf(request).onSend?.length ?? 0) - (list === '' ? 0 : 1)
+}
 
 /** The route's last `onSend` hook. It is a real one, since a hook may answer before the plugin sees the request. */
 export function varyOnSend(list: string): onSendHookHandler {

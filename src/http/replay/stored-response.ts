@@ -20,7 +20,7 @@ export interface Head extends HeaderChanges {
 }
 
 /** What is known only once the `onSend` hooks have run. Part of the stored format too. */
-export interface Terms {
+interface Terms {
   /** The request headers that the response varies by. */
   readonly vary: readonly string[]
   /** If there are any, a digest of their values in the generating request: they may be secrets. */
@@ -31,7 +31,7 @@ export interface Terms {
   readonly ttl?: number | undefined
   /** From `reply.cacheTags`, for when a 304 renews the response without naming them again. With `tagHeader`, all its tags. */
   readonly tags: readonly string[]
-  /** For a redirect that answers one URL: it was made behind another URL's. */
+  /** This redirect is under the second key of its URLs, since the first holds another URL's redirect. */
   readonly passedRedirect?: true | undefined
   /** It is no response, and is never sent. It only leads the other variants on, in place of one that was refused. */
   readonly isSignpost?: true | undefined

@@ -1,12 +1,12 @@
-import { AsyncLocalStorage } from 'node:async_hooks'
 import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
+import { afterMicrotasks } from '../../base/after-microtasks'
+import { AsyncContext } from '../../base/async-context'
 import type { Product } from '../../cache/job'
 import { setCacheStatus } from '../protocol/cache-status'
 import { snapshot } from '../replay/header-changes'
 import type { Warnings } from '../route/warnings'
 import { answeredElsewhere, clientLeft, timedOut } from '../tap/client'
-import { discard } from '../tap/payload'
 import { hasFailed, hasOwnHeaders, sharedError, statusIn, type Thrown } from '../verdict/failure'
 
 /** What a generator ended with. Neither, if it sent the reply and has not returned yet. */
@@ -15,9 +15,8 @@ interface Ending {
   readonly product?: Product | undefined
 }
 
-/** The watch whose generator is calling. It is on only while one runs, since on Node 20 it slows every promise. */
-const calling = new AsyncLocalStorage<GeneratorWatch>()
-let generators = 0
+/** Tells which generator is calling. It holds a mere token, since a promise that a generator keeps would keep its reply alive. */
+const calling = new AsyncContext<object>()
 
 /**
  * Watches what the generator of `reply.cached` does to the reply. Only its value is stored, so a value that came with a
@@ -28,7 +27,7 @@ let generators = 0
  */
 export class GeneratorWatch {
   /** Set if the generator chose the status, or threw a cookie: what it ended with is then for its own request alone. */
-  own: (Ending & { readonly cacheStatus: string }) | undefined
+  own: (Ending & { readonly reason: string; readonly cacheStatus: string }) | undefined
   /** The generator itself, which may run on after it has sent the reply. */
   running: Promise<Product | undefined> | undefined
   /** Who has sent the reply or taken it over. `other` is a deadline, or `handlerTimeout`. */
@@ -37,6 +36,7 @@ export class GeneratorWatch {
   private readonly handlersStatus: number
   /** The status as others last left it. Any other is the generator's. */
   private othersStatus = 0
+  private hasJustSent = false
   private chosenStatus: number | undefined
   /** Stops waiting for the generator. Undefined unless it is being waited for. */
   private end: ((ending: Ending) => void) | undefined
@@ -60,18 +60,18 @@ export class GeneratorWatch {
     if (!this.sender && clientLeft(reply)) return undefined
     const before = snapshot(reply)
     const wasAnswered = this.sender !== undefined
-    const refused = `${forwarded}; detail=status`
-    const ending = await this.watch(generate, refused)
+    const ending = await this.watch(generate, `${forwarded}; detail=status`)
     const { thrown, product } = ending
     const { url } = reply.request.routeOptions
-    // A generator that sends from a callback without its context has nothing left to return.
-    if (this.sender === 'other' && !wasAnswered && !thrown && !timedOut(reply) && isEmpty(product))
-      this.chosenStatus ??= reply.statusCode
+    // What passed for a deadline's answer may be the generator's, from a callback without its context. One that ends with
+    // nothing, or at once, is in doubt. Its value is not stored, the old one stays, and a waiter generates.
+    const isInDoubt = this.hasJustSent || (this.sender === 'other' && !wasAnswered && isEmpty(product))
+    if (isInDoubt && !thrown && !timedOut(reply) && this.chosenStatus === undefined) return undefined
     if (this.chosenStatus !== undefined) {
       if (!thrown && !timedOut(reply)) warnings.give('GENERATOR_STATUS', url)
-      return this.refuse(ending, this.chosenStatus, refused)
+      return this.refuse(ending, this.chosenStatus, forwarded, 'status')
     }
-    if (thrown && hasOwnHeaders(thrown)) return this.refuse(ending, statusIn(thrown), `${forwarded}; detail=set-cookie`)
+    if (thrown && hasOwnHeaders(thrown)) return this.refuse(ending, statusIn(thrown), forwarded, 'set-cookie')
     if (thrown) throw thrown.error
     if (!this.sender && !isDeepStrictEqual(before, snapshot(reply))) warnings.give('GENERATOR_HEADER', url)
     return product
@@ -84,8 +84,8 @@ export class GeneratorWatch {
     if (this.chosenStatus !== undefined) this.reply.code(this.handlersStatus)
   }
 
-  private refuse(ending: Ending, status: number, cacheStatus: string): Product {
-    this.own = { ...ending, cacheStatus }
+  private refuse(ending: Ending, status: number, forwarded: string, reason: string): Product {
+    this.own = { ...ending, reason, cacheStatus: `${forwarded}; detail=${reason}` }
     if (!hasFailed(status, undefined)) return { body: undefined, use: 'withhold' }
     throw sharedError(snapshot(this.reply), status, ending.thrown)
   }
@@ -93,36 +93,31 @@ export class GeneratorWatch {
   /** Resolves when the generator ends or sends the reply. The lock must not wait for a client to read that. */
   private async watch(generate: () => Promise<Product | undefined>, refused: string): Promise<Ending> {
     const { reply } = this
+    const token = {}
     this.othersStatus = reply.statusCode
     for (const name of ['code', 'status', 'send', 'callNotFound', 'hijack'] as const) {
       const method = reply[name] as (value?: unknown) => FastifyReply
       const watched = (value?: unknown): FastifyReply => {
-        const isOwn = calling.getStore() === this
-        // A second response would run the hooks again, or change the status of the one that is on its way.
-        const isTooLate = isOwn && this.sender !== undefined && this.sender !== 'generator'
-        if (this.end && (name === 'code' || name === 'status')) this.noteStatus(Number(value), isOwn)
-        else if (this.end)
-          this.noteSending(statusOf(reply, name, value), isOwn || (name !== 'send' && !this.sender), refused)
-        if (isTooLate) discard(value)
-        return isTooLate ? reply : method.call(reply, value)
+        const isOwn = calling.current === token
+        if (!this.end) return method.call(reply, value)
+        if (name === 'code' || name === 'status') this.noteStatus(Number(value), isOwn)
+        else this.noteSending(statusOf(reply, name, value), isOwn || (name !== 'send' && !this.sender), refused)
+        return method.call(reply, value)
       }
       Reflect.set(reply, name, watched)
     }
-    generators++
-    try {
-      return await new Promise<Ending>((resolve) => {
-        this.end = resolve
-        this.running = calling.run(this, generate)
-        this.running.then(
-          (product) => resolve({ product }),
-          (error: unknown) => resolve({ thrown: { error } }),
-        )
-      })
-    } finally {
-      this.noteUnseen()
-      this.end = undefined
-      if (--generators === 0) calling.disable()
+    const start = (resolve: (ending: Ending) => void): void => {
+      this.end = resolve
+      this.running = generate()
+      this.running.then(
+        (product) => resolve({ product }),
+        (error: unknown) => resolve({ thrown: { error } }),
+      )
     }
+    const ending = await calling.during(token, () => new Promise(start))
+    this.noteUnseen()
+    this.end = undefined
+    return ending
   }
 
   private noteStatus(status: number, isOwn: boolean): void {
@@ -140,6 +135,10 @@ export class GeneratorWatch {
     if (!isOwn && (isHooks || status < 300 || hasFailed(status, undefined))) {
       this.sender ??= 'other'
       this.othersStatus = reply.statusCode
+      this.hasJustSent ||= !isHooks
+      afterMicrotasks(() => {
+        this.hasJustSent = false
+      })
       return
     }
     this.sender ??= 'generator'
@@ -163,5 +162,5 @@ export class GeneratorWatch {
 /** The status that a call of `method` will answer with. */
 function statusOf(reply: FastifyReply, method: string, payload: unknown): number {
   if (method === 'callNotFound') return 404
-  return payload instanceof Error && reply.statusCode < 300 ? statusIn({ error: payload }) : reply.statusCode
+  return payload instanceof Error && reply.statusCode < 400 ? statusIn({ error: payload }) : reply.statusCode
 }

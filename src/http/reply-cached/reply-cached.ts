@@ -3,10 +3,9 @@ import type { Cache } from '../../cache/cache'
 import type { Job, Product, Result } from '../../cache/job'
 import type { StoredValue } from '../../values/stored-value'
 import type { Values } from '../../values/values'
-import { addCacheStatus, bypassed, describeResult, forwarded, setAge, setCacheStatus } from '../protocol/cache-status'
+import { addCacheStatus, describeResult, forwarded, setAge, setCacheStatus } from '../protocol/cache-status'
 import { weakTag } from '../protocol/digest'
 import { Delivery } from '../replay/delivery'
-import { SHORT_LIFETIME } from '../replay/downstream'
 import { tagsOf, ttlOf } from '../reply-choices'
 import type { Warnings } from '../route/warnings'
 import { answeredElsewhere, sendToNobody } from '../tap/client'
@@ -24,9 +23,9 @@ export function replyCached(
   values: Values,
   warnings: Warnings,
 ): (this: FastifyReply, ...parameters: JobArguments) => Promise<unknown> {
-  return async function cached(...parameters) {
+  return async function cached(key, ttlOrPolicy, generate) {
     const watch = new GeneratorWatch(this, warnings)
-    const job = watched(values.job(...parameters), this, watch)
+    const job = watched(values.job(key, ttlOrPolicy, generate, this.request.routeOptions.url), this, watch)
     let result: Result<StoredValue> | undefined
     try {
       result = await cache.get(job)
@@ -45,11 +44,10 @@ export function replyCached(
       const now = Date.now()
       const delivery = new ValueDelivery(this, OF_THE_VALUE)
       watch.answerFromCache()
-      addCacheStatus(this, cache.isEnabled ? describeResult(result, now) : bypassed('disabled'))
+      addCacheStatus(this, describeResult(result, now))
       if (result.outcome !== 'generated') {
         setAge(this, result.entry, now)
-        const limit = result.outcome === 'stale' ? SHORT_LIFETIME : undefined
-        delivery.lifetime = { status: this.statusCode, cacheControl: undefined, restarts: true, limit }
+        delivery.lifetime = { status: this.statusCode, cacheControl: undefined, isStale: result.outcome === 'stale' }
       }
       tapOf(this).finisher = delivery
       return this.send(value)
@@ -86,6 +84,7 @@ function watched(job: Job<StoredValue>, reply: FastifyReply, watch: GeneratorWat
       forwarded(generation.previous !== undefined, false),
       (made) => valueIn(job, made) == null,
     )
+    if (watch.own) generation.refusal = watch.own.reason
     generation.addTags(tagsOf(reply))
     if (product) product.ttl ??= ttlOf(reply)
     return product

@@ -1,8 +1,10 @@
+import type { AsyncResource } from 'node:async_hooks'
 import type { RouteOptions } from 'fastify'
 import { invalid } from '../../base/check'
 import type { Cache } from '../../cache/cache'
 import type { Subject } from '../../cache/events'
 import { type Policy, type PolicyOptions, resolvePolicy } from '../../cache/policy'
+import type { SmartCache } from '../../smart-cache'
 import type { CredentialRules } from '../key/credentials'
 import type { NameSet } from '../key/names'
 import { type Parameter, parameter } from '../key/query'
@@ -18,6 +20,7 @@ const DEFAULT_STATUSES = [200, 203, 204, 300, 301, 308, 404, 410]
 /** What all cached routes of one registration of the plugin share. */
 export interface RouteServices extends CredentialRules {
   readonly cache: Cache
+  readonly smartCache: SmartCache
   readonly defaults: PolicyOptions
   /** Undefined on a route whose `query` or `key` says what counts. */
   readonly ignoredQuery: NameSet | undefined
@@ -25,6 +28,8 @@ export interface RouteServices extends CredentialRules {
   readonly notes: Notes
   /** Aborts when `app.close()` begins, before any plugin closes its connections. */
   readonly closing: AbortSignal
+  /** The async context in which the app started. */
+  readonly startUp: AsyncResource
 }
 
 /** A route's `config.cache`, checked and worked out once, at start-up. */
@@ -53,11 +58,18 @@ export interface CachedRoute extends RouteServices {
 /** A route as the plugin's `onRoute` hook found it. Later hooks change `options`, and Fastify the `url` of a prefix's own. */
 interface Declared extends Pick<CachedRoute, 'url' | 'headOnly'> {
   readonly options: RouteOptions
+  /** For the HEAD route that Fastify adds, those of its GET route. */
+  readonly methods: readonly string[]
 }
 
 export function cachedRoute(declared: Declared, config: unknown, services: RouteServices): CachedRoute {
   const { options, url, headOnly } = declared
-  const settings = checkRouteOptions(config, `${options.method} ${url} config.cache`, services.defaults)
+  const settings = checkRouteOptions(
+    config,
+    `${options.method} ${url} config.cache`,
+    services.defaults,
+    declared.methods,
+  )
   const { ttl, tags, query, key, user, shared, encodings = [] } = settings
   const followsHeaders = ttl === 'headers'
   const statuses = settings.statuses ?? (followsHeaders ? undefined : DEFAULT_STATUSES)
@@ -82,16 +94,18 @@ export function cachedRoute(declared: Declared, config: unknown, services: Route
   if (Object.values(laterRules).some((rule) => rule !== undefined)) rules.push(laterRules)
   // So that constraints which can't be told apart are refused at start-up.
   routeId(options, [])
+  const name = settings.name ?? services.defaults.name ?? url
   let id: string | undefined
   return {
     ...services,
     ignoredQuery,
     url,
     id: () => (id ??= routeId(options, rules)),
-    subject: { route: url },
+    subject: { name: services.cache.figures.admit(name), route: url },
     settings,
     policy: resolvePolicy(services.defaults, {
       ...settings,
+      name,
       ttl: followsHeaders ? Infinity : ttl,
       tags: Array.isArray(tags) ? tags : undefined,
       // Not every handler can run without its client, so `defaults` don't decide this.

@@ -1,12 +1,12 @@
-import type { FastifyRequest } from 'fastify'
+import type { FastifyReply, FastifyRequest } from 'fastify'
 import {
   type Checked,
-  callback,
   checkOptions,
   flag,
   headerName,
   invalid,
   listOf,
+  synchronous,
   when,
   withInherited,
 } from '../../base/check'
@@ -16,9 +16,11 @@ import type { Key } from '../../base/key'
 import { type CachePolicy, type PolicyOptions, policyShape, tagList } from '../../cache/policy'
 import { COMPRESSORS, type Encoding } from '../protocol/encodings'
 import { directives, isDirectiveList } from '../protocol/fields'
+import { type Invalidates, invalidates } from './invalidates'
 
 /** A method's parameter is checked both ways, which lets a callback take a request typed more narrowly. */
 type OfRequest<T> = { of(request: FastifyRequest): T }['of']
+type OfWrite<T> = { of(request: FastifyRequest, reply: FastifyReply): T | PromiseLike<T> }['of']
 
 /** What `config.cache` takes. `ttl` is a duration, or `'headers'` to follow the response's own headers (RFC 9111). */
 export interface RouteCacheOptions extends Omit<CachePolicy, 'tags'> {
@@ -53,6 +55,8 @@ export interface RouteCacheOptions extends Omit<CachePolicy, 'tags'> {
   maxTtl?: Duration | undefined
   /** With `ttl: 'headers'`: headers such as `cdn-cache-control` that rule in place of `Cache-Control` (RFC 9213). */
   controlHeaders?: readonly string[] | undefined
+  /** On a route that writes: what to invalidate once its handler has run, unless the answer is a 4xx. */
+  invalidates?: Invalidates | OfWrite<Invalidates | undefined> | undefined
 }
 
 const storableStatus = when<number>(
@@ -65,17 +69,7 @@ const encoding = when<Encoding>(
   (value) => typeof value === 'string' && Object.hasOwn(COMPRESSORS, value),
 )
 
-/** A callback that must be synchronous. A promise would pass for `true` from `skip`, and for no id from `user`. */
-function ofRequest(value: unknown, name: string): OfRequest<unknown> {
-  const given = callback<OfRequest<unknown>>()(value, name)
-  return (request) => {
-    const result = given(request)
-    if (typeof (result as PromiseLike<unknown> | undefined)?.then !== 'function') return result
-    // Its rejection would end the process.
-    Promise.resolve(result).catch(() => {})
-    throw new InvalidOption(name, 'it returned a promise, and must be synchronous. Await what it needs in a hook')
-  }
-}
+const ofRequest = synchronous<FastifyRequest, unknown>
 
 /** A header of `vary`, in lower case. Without `select`, its text selects the variant. */
 interface VaryHeader {
@@ -134,17 +128,27 @@ const routeShape = {
   omitHeaders: headerNames,
   maxTtl: duration,
   controlHeaders: headerNames,
+  invalidates,
 }
 
 export type RouteSettings = Checked<typeof routeShape>
 
 /** `name` says which route's option this is, for messages. */
-export function checkRouteOptions(options: unknown, name: string, defaults: PolicyOptions): RouteSettings {
+export function checkRouteOptions(
+  options: unknown,
+  name: string,
+  defaults: PolicyOptions,
+  methods: readonly string[],
+): RouteSettings {
   if (options !== true && (typeof options !== 'object' || options === null)) {
     throw invalid(name, 'true, false or an object', options)
   }
   const settings = options === true ? {} : checkOptions(routeShape, options, name)
-  if ((settings.ttl ?? defaults.ttl) === undefined) {
+  const reads = methods.filter((method) => method === 'GET' || method === 'HEAD')
+  if (settings.invalidates && reads.length === methods.length) {
+    throw new InvalidOption(`${name}.invalidates`, 'it belongs on a route for POST, PUT, PATCH or DELETE')
+  }
+  if ((settings.ttl ?? defaults.ttl) === undefined && (reads.length > 0 || !settings.invalidates)) {
     throw new InvalidOption(`${name}.ttl`, "a route needs one, here or in defaults: a duration or 'headers'")
   }
   const [option, reason] = conflictIn(settings) ?? []

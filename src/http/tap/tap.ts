@@ -45,6 +45,7 @@ export function hasMiddleware(reply: FastifyReply): boolean {
  */
 export class Tap {
   observer: Observer | undefined
+  /** The last response that is put on the reply sets this. */
   finisher: Finisher | undefined
   /** Our wrapper of `writeHead`, if it wraps nobody else's. */
   soleWriteHead: unknown
@@ -57,6 +58,11 @@ export class Tap {
   private runs = 0
 
   constructor(readonly reply: FastifyReply) {}
+
+  /** The handler has no promise to wait for, and has sent nothing. It may have dropped its work. */
+  get isIdle(): boolean {
+    return this.isAwaited && !this.hasResponse
+  }
 
   /** Runs a handler whose response may be held. It settles as that does, but never asks Fastify for a second, empty response. */
   async run(handler: () => unknown): Promise<unknown> {

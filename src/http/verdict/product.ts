@@ -1,4 +1,4 @@
-/** What the cache is handed for each verdict. `sent` are the reply's headers as they are by then. */
+/** What the cache is handed for each verdict, and what the route notes of it. `sent` are the reply's headers as they are by then. */
 import { merged } from '../../base/merged'
 import type { Product } from '../../cache/job'
 import { THE_URL } from '../key/variants'

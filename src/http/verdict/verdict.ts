@@ -1,4 +1,4 @@
-/** Step 4: the one place that decides whether a response is stored. It changes nothing. */
+/** The one place that decides whether a response is stored. It changes nothing. */
 import { validateHeaderName, validateHeaderValue } from 'node:http'
 import type { FastifyRequest } from 'fastify'
 import { merged } from '../../base/merged'
@@ -24,8 +24,8 @@ export interface Miss {
   /** Requests for other URLs may have the same key. */
   readonly sharesKey: boolean
   readonly previous: Entry<StoredResponse> | undefined
-  /** The reply's headers as the handler found them. */
-  readonly found: Fields
+  /** The reply's headers before the handler ran. With `cacheControl`, they lack the `Cache-Control` of hooks. */
+  readonly headersBefore: Fields
   readonly startedAt: number
   /** For how many milliseconds it waited for other generations. */
   readonly waited: number
@@ -41,8 +41,8 @@ export interface Seen {
   ttl?: number | undefined
   /** `unread` is a stream, or what Fastify will refuse. `no-room` is a stream that others left no memory for. */
   body: 'whole' | 'unread' | 'no-room' | 'broken'
-  /** The response as it would be stored, and the headers after the `onSend` hooks. */
-  final?: { readonly response: Replayable; readonly headers: Fields } | undefined
+  /** The response as it would be stored, and the head after the `onSend` hooks. */
+  final?: { readonly response: Replayable; readonly status: number; readonly headers: Fields } | undefined
   /** The way by which it left without passing the hooks, such as `hijack`. */
   exit?: string | undefined
 }
@@ -86,6 +86,8 @@ export function verdictOn(miss: Miss, seen: Seen): Verdict {
   const headers = countedHeaders(route, seen)
   const refusal = refusalOf(miss, status, headers)
   if (refusal) return refuse(refusal)
+  // Its own client was turned away after all. That may be the handler's doing as well as a hook's.
+  if (final && final.status >= 400 && status < 400) return refuse('hook')
   if (final && holdsNonce(final.response, headers)) return refuse('nonce')
   const age = ageIn(miss, seen)
   const lifetime = lifetimeOf(route, status, headers, age, seen.ttl)
@@ -201,7 +203,7 @@ function scopeOf(miss: Miss, seen: Seen, reason: string): Refuse['scope'] {
  */
 function causeOf(miss: Miss, seen: Seen, reason: string): 'handler' | 'cookie' | 'request' {
   const { route, request } = miss
-  if (reason === 'redirect' || seen.body === 'no-room') return 'request'
+  if (reason === 'redirect' || (reason === 'hook' && !seen.exit) || seen.body === 'no-room') return 'request'
   if (reason === 'status' && isForOneUrl(miss, seen.status)) return 'request'
   if (!['set-cookie', 'authorization', ...FORBIDDING].includes(reason)) return 'handler'
   const own = handlersRefusal(miss, seen)
@@ -215,7 +217,7 @@ function mayPassLockOn({ route, key, waited }: Miss): boolean {
   return (route.notes.refusals.get(key.current) ?? 0) + 1 < MOST_REFUSALS && waited < LONGEST_QUEUE
 }
 
-function setByHandler({ found }: Miss, { headers }: Seen): Fields {
-  const { set, appended } = changesBetween(found, headers)
+function setByHandler({ headersBefore }: Miss, { headers }: Seen): Fields {
+  const { set, appended } = changesBetween(headersBefore, headers)
   return Object.fromEntries([...set, ...appended])
 }
