@@ -44,6 +44,19 @@ const ROUTES = {
     { key: ({ params }) => params.item, ttl: 'headers' },
     ({ url }, reply) => reply.code(302).headers({ location: `/new${url}`, 'cache-control': 'max-age=1000' }) && url,
   ],
+  chosenLanguage: [
+    { vary: { 'accept-language': ({ headers }) => headers['accept-language'] === 'de' } },
+    ({ headers }, reply) => reply.header('vary', 'origin, accept-language') && headers['accept-language'] === 'de',
+  ],
+  // On page 2 it is not stored, and so may be personal.
+  brief: [
+    {},
+    ({ headers, query: { page } }, reply) => reply.cacheTtl(page === '2' ? 0 : 500) && page === '2' && headers.id,
+  ],
+  tagged: [
+    { tagHeader: 'xkey', tags: ['all items'] },
+    ({ params }, reply) => reply.cacheTags(params.item) && params.item,
+  ],
   negotiating: [
     {},
     ({ headers: { 'accept-language': language } }, reply) =>
@@ -95,6 +108,7 @@ const NAMES = [...Object.keys(ROUTES), ...Object.keys(GENERATORS), 'callingNotFo
 /** What uses `reply.cached`. Without the plugin, that only sends what its generator makes. */
 function declareValues(app, versions) {
   if (!app.hasReplyDecorator('cached')) {
+    for (const name of ['cacheTtl', 'cacheTags']) app.decorateReply(name, () => true)
     app.decorateReply('cached', async function (_key, _policy, generate) {
       const value = await generate()
       return value === undefined ? this : this.send(value)
@@ -227,6 +241,11 @@ function declareRoute(app, name, kind, versions, background) {
 function essence({ statusCode, headers, rawPayload }, request) {
   const { 'content-encoding': encoding, vary = '', ...rest } = headers
   for (const name of ['cache-status', 'age', 'etag', 'date', 'content-length', 'transfer-encoding']) delete rest[name]
+  if (request.url.startsWith('/tagged/')) {
+    const isShared = /hit|collapsed|stored|invalidated/.test(headers['cache-status'])
+    expect(headers.xkey).toBe(isShared ? `all%20items ${request.url['/tagged/'.length]}` : undefined)
+    delete rest.xkey
+  }
   if (request.url.startsWith('/siteLatePrivate/') && !request.url.includes('page=2')) delete rest['cache-control']
   if (request.url.startsWith('/site/')) {
     const status = headers['cache-status'] ?? 'fwd=bypass; detail=none'
@@ -241,6 +260,8 @@ function essence({ statusCode, headers, rawPayload }, request) {
     .toLowerCase()
     .split(', ')
     .filter((name) => name !== 'accept-encoding')
+  // A route's own `vary` is also on the responses of its hooks.
+  if (request.url.startsWith('/chosenLanguage/') && !varies.includes('accept-language')) varies.push('accept-language')
   return { statusCode, headers: rest, varies, body: request.method === 'HEAD' ? '' : String(decode(rawPayload)) }
 }
 
