@@ -210,3 +210,22 @@ describe.each(Object.entries(STORES))('beside the last release, on %s', (_, stor
     },
   )
 })
+
+test.each([
+  [{ vary: ['X-Plan', 'accept-language'] }],
+  [{ vary: ['x-plan'], cacheControl: 'public, max-age=60', query: ['page'], tags: ['t'] }],
+  [{ vary: ['x-plan'] }, { vary: { 'x-plan': true }, name: 'report', replicaLag: '1s' }],
+])('a page that the last release stored for %j is a hit in this one', async (before, after = before) => {
+  const options = { ...onMemcached('binary', 1)(), namespace: randomUUID() }
+  const statusBy = async (plugin, cache) => {
+    const app = Fastify()
+    onTestFinished(() => app.close())
+    await app.register(plugin, options)
+    app.get('/', { config: { cache: { ttl: 60, ...cache } } }, () => 'page')
+    return (await app.inject({ url: '/?page=1', headers: { 'x-plan': 'gold' } })).headers['cache-status']
+  }
+  expect([await statusBy(released, before), await statusBy(current, after)]).toEqual([
+    'dogpile; fwd=uri-miss; stored',
+    expect.stringContaining('hit'),
+  ])
+})
