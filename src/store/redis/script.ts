@@ -68,6 +68,12 @@ local function increment(key, item)
   return sub(item, 13)
 end
 
+-- A full server still takes appends, and the writes that cut them back. They are a few bytes in items of bounded size,
+-- and without them each invalidation would have to be announced as a change of everything.
+local function needsNoRoom(verb, key, item)
+  return verb == 'p' or verb == 'c' and call('GETRANGE', key, #item + 8, #item + 8) ~= ''
+end
+
 local function change(verb, key, seconds, expected, item)
   if verb == 'i' then return increment(key, item) end
   local token = verb ~= 's' and tokenAt(key)
@@ -75,7 +81,7 @@ local function change(verb, key, seconds, expected, item)
   if (verb == 't' or verb == 'p') and not token then return 0 end
   if verb == 't' then
     if seconds == 0 then call('PERSIST', key) else call('EXPIRE', key, seconds) end
-  elseif isFull then return -1
+  elseif isFull and not needsNoRoom(verb, key, item) then return -1
   elseif verb == 'p' then
     call('SETRANGE', key, '8', sub(item, 1, 8))
     call('APPEND', key, sub(item, 13))

@@ -143,6 +143,19 @@ describe('promise 3, invalidation wins', () => {
     expect(reader.logs).toEqual([])
   })
 
+  test('on a full server that may not evict, a delete costs other keys nothing, and the change log stays short', async () => {
+    const server = await ownRedis(`maxmemory ${MAXMEMORY}`)
+    const [app, writer] = await appsFor({ port: server.port })
+    await app.smartGet('creates the change log', () => 'v')
+    await floodOf({ port: server.port }).pour()
+    const generated = []
+    for (let round = 0; round < 1200; round++) {
+      for (let key = 0; round % 24 === 0 && key < 20; key++) await app.smartGet(key, '1h', () => generated.push(key))
+      await writer.smartCache.delete(round === 600 ? 7 : ['unrelated', round])
+    }
+    expect(generated).toEqual([...Array(20).keys(), 7])
+  })
+
   test.each(VALUE_WAYS)('$name works on a full server that may not evict', async (way) => {
     const server = await ownRedis(`maxmemory ${MAXMEMORY}`)
     const source = sourceOf('old')
