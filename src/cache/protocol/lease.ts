@@ -10,7 +10,7 @@ import {
   type TagVersions,
   type Times,
 } from '../format/head'
-import { deleteChunks, writeChunks } from './chunks'
+import { deleteChunks, NoRoomForChunks, writeChunks } from './chunks'
 import { collectGarbage } from './garbage'
 import type { Lock } from './lock'
 import { Snapshot } from './read'
@@ -122,6 +122,8 @@ export class Lease {
           this.deleteLoser(head, earlierBodies)
         }
       } catch (error) {
+        // Missing chunks are no lack of room if the head is gone: whoever removed it has collected them as garbage.
+        if (error instanceof NoRoomForChunks && !(await this.readHeadAgain())) return undefined
         // The server's item limit is lower than we thought. Try again with smaller items, if they can be smaller.
         if (!(error instanceof StoreError) || error.reason !== 'tooLarge' || itemSize < 2 * LEAST_ITEM_LIMIT)
           throw error
