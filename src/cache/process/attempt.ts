@@ -227,7 +227,8 @@ export class Attempt<T> {
     const { core, flight, lock, caller } = this
     const { startedAt, tags, sources } = run
     const { hard, soft } = run.lagEnds()
-    const goneAt = Math.min(hard, soft, sources?.goneAt ?? Infinity)
+    // No invalidation can reach an error through tags that did not fit, so nothing may keep it.
+    const goneAt = run.hasTooManyTags ? run.startTime : Math.min(hard, soft, sources?.goneAt ?? Infinity)
     const failure = { error, isAbort: isAbort(error) && !run.isAborted, tags, sources, goneAt }
     const forWaiters = { ...failure, error: forOthers(error) }
     const isNoValue = saysNoValue(error)

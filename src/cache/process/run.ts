@@ -28,7 +28,7 @@ export interface Failure {
   /** What the generation depended on. */
   readonly tags?: TagSet
   readonly sources?: Sources | undefined
-  /** A source that was behind may have caught up by then. */
+  /** It may be out of date from then on, as when a source that was behind has caught up. */
   readonly goneAt?: number
 }
 
