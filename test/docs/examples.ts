@@ -9,6 +9,7 @@ const readersApp = `
 import type { FastifyInstance, FastifyRequest } from 'fastify'
 import type plugin from 'fastify-dogpile'
 import type httpProxy from '@fastify/http-proxy'
+import type { Pool } from 'pg'
 
 interface User { id: number; name: string; team: number }
 
@@ -16,10 +17,15 @@ declare global {
   const app: FastifyInstance
   const dogpile: typeof plugin
   const proxy: typeof httpProxy
+  const primary: Pool
+  const replica: Pool
   const servers: string[]
   function auth(request: FastifyRequest): Promise<void>
   function userIdOf(request: FastifyRequest): string | undefined
+  function tenantOf(request: FastifyRequest): string
+  function isSwitchedOff(name: string): boolean
   function buildReport(): Promise<object>
+  function buildShop(cache: plugin.DogpileOptions): Promise<FastifyInstance>
   function importPrices(): Promise<void>
   function loadCents(id: number): Promise<number>
   function loadTeam(id: string): Promise<object>
@@ -61,16 +67,24 @@ export function compiled() {
 
 const AsyncFunction = (async () => {}).constructor
 
+/** The first example under a heading, as JavaScript. */
+export async function scriptOf(page, heading) {
+  const { name } = examples.find((each) => each.page === page && each.heading === heading)
+  return (await compiled()).scripts.get(name)
+}
+
+/** The same script as the body of an async function in CommonJS. */
+export const withRequire = (script) =>
+  script
+    .replace(/^import (\w+|\{.*\})(?:, \{\s*\})? from (.*);/gm, 'const $1 = require($2);')
+    .replace(/^export (\{\};)?/gm, '')
+
 /**
  * Runs the first example under a heading, and returns what it declares. `given` has what it leaves to the reader, and
  * `modules` any that it is to get in place of the installed ones.
  */
 export async function runExample(page, heading, given = {}, modules = {}) {
-  const { name } = examples.find((each) => each.page === page && each.heading === heading)
-  const body = (await compiled()).scripts
-    .get(name)
-    .replace(/^import (\w+|\{.*\})(?:, \{\s*\})? from (.*);/gm, 'const $1 = require($2);')
-    .replace(/^export (\{\};)?/gm, '')
+  const body = withRequire(await scriptOf(page, heading))
   const declared = body.match(/(?<=^(?:const|class|(?:async )?function) )\w+/gm) ?? []
   const require = (id) => modules[id] ?? createRequire(import.meta.url)(id)
   const run = new AsyncFunction('require', ...Object.keys(given), `${body}\nreturn { ${declared} }`)
