@@ -6,7 +6,7 @@ const limits = { testTimeout: 30_000, hookTimeout: 60_000 }
 const SLOW = [
   'cache/{limits,scaling}',
   'fleet/{clocks,closing,cut-connections,failures,frozen-traffic,invalidation-race,little-room,memory,missed}',
-  'fleet/{outage,outage-invalidation,pause,stuck-lock}',
+  'fleet/{outage,outage-invalidation,pause,stuck-lock,verify}',
   'http/{background,background-request,differential,ecosystem,newer-fastify,stream-room}',
   'memcached/{commands,deadlines,discovery}',
   'package/types',

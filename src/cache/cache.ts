@@ -241,7 +241,8 @@ export class Cache {
     const { core } = this
     const scope = this.scopes?.current()
     const caller = new Caller(core, job, { earliness: earlinessOf(core, job), scope, wantsOwnResult: isAlways })
-    return this.verifier.get(caller, isAlways, () => this.resolve(caller))
+    const addTags = scope && this.nested?.bypass(scope, job, locate(core, job.key))
+    return this.verifier.get({ caller, isAlways, ask: () => this.resolve(caller), addTags })
   }
 
   private bypass<T>(job: Job<T>, reason: string): Promise<Result<T>> {
@@ -268,7 +269,7 @@ export class Cache {
   private callGenerator(run: Run<unknown>, slotOwner: string): Promise<Product | undefined> {
     const { tracer } = this.core
     return tracer
-      ? tracer('generation', run.job.subject, () => this.callInScope(run, slotOwner))
+      ? tracer('generation', run.job, () => this.callInScope(run, slotOwner))
       : this.callInScope(run, slotOwner)
   }
 

@@ -213,6 +213,6 @@ export function countsOf(countOf: (event: keyof CacheEvents, index: number) => n
 /** Runs the `work` of a wait or a generation as a span of a trace. */
 export type Tracer = <Result>(
   kind: 'wait' | 'generation',
-  subject: Subject,
+  job: { readonly subject: Subject; batch?(): string },
   work: () => Promise<Result>,
 ) => Promise<Result>

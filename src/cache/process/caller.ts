@@ -220,7 +220,7 @@ export class Caller<T> {
       }
       this.interrupt = interrupt
     })
-    const outcome = await (core.tracer ? core.tracer('wait', job.subject, () => waiting) : waiting)
+    const outcome = await (core.tracer ? core.tracer('wait', job, () => waiting) : waiting)
     this.awaited = undefined
     core.waiters--
     job.onWait?.(false)

@@ -1,15 +1,27 @@
+import { Cycle, GenerationTimeout } from '../../base/errors'
 import { merged } from '../../base/merged'
 import type { Cancel } from '../../base/runtime'
 import { type Tick, tick } from '../../base/tick'
 import { type Job, type Result, saysNoValue } from '../job'
+import { read } from '../protocol/read'
 import type { Caller } from './caller'
 import { Copy } from './copies'
 import type { Core } from './core'
-import { generateDirectly } from './direct'
+import { type Direct, generateDirectly, isRecentlyInvalidated } from './direct'
 import type { Scopes } from './scope'
 
 /** A write reaches the source first and its invalidation follows. A difference is a mismatch if none has come by then. */
 const GRACE_TIME = 2000
+
+/** One caller's verification. */
+interface Check<T> {
+  readonly caller: Caller<T>
+  /** The rate is 1, so the cache's answer is never what the caller gets. */
+  readonly isAlways: boolean
+  /** Answers the caller from the cache. */
+  readonly ask: () => Promise<Result<T>>
+  readonly addTags: Direct['addTags']
+}
 
 /** The `verify` option. It stands around the cache: a caller is answered as usual, and then runs its own generator too. */
 export class Verifier {
@@ -22,23 +34,24 @@ export class Verifier {
     private readonly scopes: Scopes | undefined,
   ) {}
 
-  /** `ask` answers the caller from the cache. With `isAlways`, a rate of 1, that answer is never what it gets. */
-  async get<T>(caller: Caller<T>, isAlways: boolean, ask: () => Promise<Result<T>>): Promise<Result<T>> {
-    const { core } = this
+  async get<T>(check: Check<T>): Promise<Result<T>> {
+    const { caller, isAlways } = check
     const { job } = caller
     const askedAt = tick()
     let cached: Result<T> | undefined
     try {
-      cached = await ask()
+      cached = await check.ask()
     } catch (error) {
-      if (!isAlways || caller.hasGenerator || !caller.failure) throw error
+      if (!isAlways || caller.hasGenerator || error instanceof Cycle) throw error
     }
     if (cached && (caller.hasGenerator || !(isAlways || this.maySample(caller, cached)))) return cached
-    const entry = cached?.outcome === 'stale' ? undefined : cached?.entry
+    const compare = (): Promise<Result<T>> => this.compare(check, comparableIn(cached), askedAt)
+    if (isAlways || !cached) return this.inSlot(caller, compare)
     try {
-      return await this.inSlot(caller, () => this.compare(job, entry instanceof Copy ? entry : undefined, askedAt))
-    } catch (error) {
-      if (isAlways || !cached || saysNoValue(error) || core.isClosed) throw error
+      return await this.inSlot(caller, () => this.withinTime(job, compare()))
+    } catch (err) {
+      if (saysNoValue(err)) throw err
+      this.core.limitedLog.warn({ err, ...job.subject }, 'dogpile: a verification failed, and the entry was served')
       return cached
     }
   }
@@ -69,23 +82,34 @@ export class Verifier {
     }
   }
 
-  private async compare<T>(job: Job<T>, copy: Copy<T> | undefined, askedAt: Tick): Promise<Result<T>> {
+  /** A generator that ignores its signal must not keep a caller from an entry that is there. */
+  private withinTime<T>({ policy: { generationTime } }: Job<T>, running: Promise<Result<T>>): Promise<Result<T>> {
+    return new Promise((resolve, reject) => {
+      const cancel = this.core.runtime.after(generationTime, () => reject(new GenerationTimeout(generationTime)))
+      running.then(resolve, reject).then(cancel)
+    })
+  }
+
+  private async compare<T>(check: Check<T>, copy: Copy<T> | undefined, askedAt: Tick): Promise<Result<T>> {
     const { core } = this
+    const { job } = check.caller
+    // Within `replicaLag`, sources may differ.
+    const entry = copy && job.policy.replicaLag > 0 && (await isRecentlyInvalidated(core, job)) ? undefined : copy
     const note = (path: string | undefined): void => {
-      // What the store could not confirm may have been invalidated unseen. And within `replicaLag`, sources may differ.
-      if (!copy?.head || copy.goneAt < Infinity) return
+      if (!entry || core.isClosed) return
       core.events.verification.emit(job.subject)
-      if (path !== undefined) this.confirmLater(job, copy, askedAt, path)
+      if (path !== undefined) this.confirmLater(job, entry, askedAt, path)
     }
     let isComparable = false
     try {
       const result = await generateDirectly(core, job, {
         bypass: 'verify',
-        onProduct(product, { recentlyInvalidated, refusal }) {
-          isComparable = !recentlyInvalidated && product?.use !== 'skip' && (product ?? refusal) !== undefined
+        addTags: check.addTags,
+        onProduct(product, { refusal }) {
+          isComparable = product?.use !== 'skip' && (product ?? refusal) !== undefined
         },
       })
-      if (copy && isComparable) note(job.difference?.(copy.value, result.entry?.value))
+      if (entry && isComparable) note(job.difference?.(entry.value, result.entry?.value))
       return result
     } catch (error) {
       // The source has answered that there is no value.
@@ -94,19 +118,32 @@ export class Verifier {
     }
   }
 
-  private confirmLater<T>(job: Job<T>, { location, tags, createdAt }: Copy<T>, askedAt: Tick, path: string): void {
+  private confirmLater<T>(job: Job<T>, copy: Copy<T>, askedAt: Tick, path: string): void {
     const { core, pending } = this
     const url = job.url?.()
-    const mismatch = merged(job.subject, { ...(url && { url }), age: core.runtime.now() - createdAt, path })
+    const mismatch = merged(job.subject, { ...(url && { url }), age: core.runtime.now() - copy.createdAt, path })
     let cancel: Cancel | undefined
     const settle = async (): Promise<void> => {
       cancel?.()
-      const isRead = await location.server.changes.check()
-      if (!pending.delete(settle) || !isRead || location.validitySince(askedAt, tags) !== 'valid') return
+      const isUnexplained = await wasNotInvalidated(copy, askedAt).catch(() => false)
+      if (!pending.delete(settle) || !isUnexplained) return
       core.events.mismatch.emit(mismatch)
       core.limitedLog.warn(mismatch, 'dogpile: the cache and the source disagree')
     }
     cancel = core.runtime.after(GRACE_TIME, settle, { unref: true })
     pending.add(settle)
   }
+}
+
+/** The entry, unless it is known to be in doubt: stale, not confirmed by the store, or made within `replicaLag`. */
+function comparableIn<T>(cached: Result<T> | undefined): Copy<T> | undefined {
+  const entry = cached?.outcome === 'stale' ? undefined : cached?.entry
+  return entry instanceof Copy && entry.head && entry.goneAt === Infinity ? entry : undefined
+}
+
+/** Either proves it. The entry may have expired and been replaced since, and the change log of a busy fleet may have a gap. */
+async function wasNotInvalidated({ location, tags, head }: Copy, since: Tick): Promise<boolean> {
+  const found = await read(location, tags.ids, head)
+  const isStillStored = found.head?.id === head?.id && !found.isStale
+  return isStillStored || (!location.server.changes.isMissing && location.validitySince(since, tags) === 'valid')
 }

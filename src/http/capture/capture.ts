@@ -94,6 +94,7 @@ export class Capture implements Observer {
       previous,
       headersBefore: this.showHooksControl ? snapshot(reply) : this.hooksHeaders,
       startedAt: Date.now(),
+      isBypass: generation.bypass !== undefined,
       waited,
     }
   }

@@ -27,6 +27,8 @@ export interface Miss {
   /** The reply's headers before the handler ran. With `cacheControl`, they lack the `Cache-Control` of hooks. */
   readonly headersBefore: Fields
   readonly startedAt: number
+  /** Nothing will be stored, as for `verify`. */
+  readonly isBypass: boolean
   /** For how many milliseconds it waited for other generations. */
   readonly waited: number
 }
@@ -114,7 +116,7 @@ export function handlersRefusal(miss: Miss, seen: Seen): string | undefined {
 function isStorableFailure(miss: Miss, seen: Seen): boolean {
   const { route, previous } = miss
   const { status, headers } = seen
-  if (seen.thrown || seen.exit) return false
+  if (seen.thrown || seen.exit || miss.isBypass) return false
   if (!route.followsHeaders) return route.statuses?.has(status) === true
   if (previous && previous.staleAt + windowsOf(route, previous.value).staleIfError > Date.now()) return false
   return !refusalOf(miss, status, headers) && lifetimeOf(route, status, headers, ageIn(miss, seen))?.use === 'store'
