@@ -17,7 +17,7 @@ test('require, its .default and import all give the one plugin', async () => {
   expect(result).toEqual(['fastify-dogpile', true, true])
 })
 
-test.for(['fastify-dogpile', 'fastify-dogpile/cache', 'fastify-dogpile/memcached'])(
+test.for(['fastify-dogpile', 'fastify-dogpile/cache', 'fastify-dogpile/memcached', 'fastify-dogpile/otel'])(
   'every export of %s can be imported by name',
   async (name) => {
     const { required, imported } = await evaluate(`
@@ -58,4 +58,17 @@ test('fastify-dogpile/cache exports createCache alone, which works where Fastify
     members: ['close', 'smartCache', 'smartGet', 'smartGetMany'],
     values: ['written', 'refreshed'],
   })
+})
+
+test('only fastify-dogpile/otel loads @opentelemetry/api, and it exports instrument alone', async () => {
+  const result = await evaluate(`
+    const hasApi = () => Object.keys(require.cache).some((file) => file.includes('@opentelemetry'))
+    await require('fastify')().register(require('fastify-dogpile'), { servers: 'memory' }).ready()
+    require('fastify-dogpile/memcached')
+    const cache = await require('fastify-dogpile/cache').createCache({ servers: 'memory' })
+    const before = hasApi()
+    const otel = require('fastify-dogpile/otel')
+    otel.instrument(cache.smartCache)
+    return [before, hasApi(), Object.keys(otel), await cache.smartGet('key', () => 'without an SDK')]`)
+  expect(result).toEqual([false, true, ['instrument'], 'without an SDK'])
 })
