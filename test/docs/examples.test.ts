@@ -1,3 +1,4 @@
+import { metrics } from '@opentelemetry/api'
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics'
 import { Registry } from 'prom-client'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
@@ -6,6 +7,7 @@ import { bareApp } from '../http/app'
 import { freePort } from '../support/memcached'
 import { manualGenerator, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
 import { compiled, runExample } from './examples'
+import { read } from './pages'
 
 const memcached = useMemcached()
 const memoryApp = (options) => startApp({ servers: 'memory', ...options })
@@ -160,6 +162,18 @@ describe('recipes.md', () => {
     for (const run of tests) await run()
   })
 
+  test('the first of them fails if the app forgets to invalidate', async () => {
+    const [tests, endings] = [[], []]
+    const vitest = { expect, vi, onTestFinished: (ending) => endings.push(ending), test: (_, run) => tests.push(run) }
+    const forgetful = async (app, options) => {
+      await dogpile(app, options)
+      app.smartCache.purge = async () => {}
+    }
+    await runExample(page, 'Testing a cached app', {}, { vitest, 'fastify-dogpile': Object.assign(forgetful, dogpile) })
+    await tests[0]()
+    await expect(endings[0]()).rejects.toMatchObject({ actual: [{ url: '/likes' }] })
+  })
+
   test('a 404 is remembered for ten seconds, or until its key is invalidated', async () => {
     const advance = stopClock()
     const [app, findUser] = [await memoryApp(), vi.fn()]
@@ -246,35 +260,39 @@ describe('observability.md', () => {
     expect(scrape.headers['content-type']).toBe(registry.contentType)
     expect(scrape.body.split('\n')).toEqual(
       expect.arrayContaining([
-        'dogpile_events_total{event="hits"} 3',
-        'dogpile_events_total{event="generations"} 3',
-        'dogpile_events_total{event="generationErrors"} 1',
-        'dogpile_generation_seconds_count{route="/users/:id"} 2',
-        'dogpile_generation_seconds_count{route="none"} 1',
+        'dogpile_hits_total{name="/users/:id"} 3',
+        'dogpile_misses_total{name="/users/:id",reason="absent"} 2',
+        'dogpile_generation_errors_total{name="other"} 1',
+        'dogpile_generation_seconds_count{name="/users/:id"} 2',
+        'dogpile_servers_down 0',
       ]),
     )
   })
 
-  test('the OpenTelemetry recipe reports counts and durations', async () => {
-    const { reportToOpenTelemetry } = await runExample(page, 'OpenTelemetry')
+  test('the OpenTelemetry example reports to the global provider each metric that the page lists', async () => {
     const reader = new (class extends MetricReader {
       async onForceFlush() {}
       async onShutdown() {}
     })()
+    metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }))
+    onTestFinished(() => metrics.disable())
     const app = await memoryApp()
-    reportToOpenTelemetry(app, new MeterProvider({ readers: [reader] }).getMeter('test'))
+    await runExample(page, 'OpenTelemetry', { app })
     await sendTraffic(app)
+    for (const policy of [{ bypass: true }, { ttl: 0 }]) await app.smartGet('unstored', policy, () => 1)
 
-    await reader.collect()
-    const { metrics } = (await reader.collect()).resourceMetrics.scopeMetrics[0]
-    const points = (name) => metrics.find(({ descriptor }) => descriptor.name === name).dataPoints
-    const counts = Object.fromEntries(
-      points('dogpile.events').map(({ attributes, value }) => [attributes.event, value]),
+    const reported = (await reader.collect()).resourceMetrics.scopeMetrics[0].metrics
+    const rows = read(page).matchAll(/^\| (?:Counters|Other metrics)[^|]*(.*)/gm)
+    const listed = [...rows].flatMap(([, cell]) => cell.match(/(?<=`(?:dogpile)?)\.[\w.]+/g))
+    expect(reported.map(({ descriptor }) => descriptor.name).sort()).toEqual(
+      listed.map((end) => `dogpile${end}`).sort(),
     )
-    expect(counts).toMatchObject({ hits: 3, generations: 3, generationErrors: 1 })
-    expect(points('dogpile.generation.duration')).toMatchObject([
-      { attributes: { 'http.route': '/users/:id' }, value: { count: 2 } },
-      { attributes: {}, value: { count: 1 } },
-    ])
+  })
+
+  test('a switch turns one cache off', async () => {
+    const app = bareApp()
+    const { switchedOff } = await runExample(page, 'How do I turn one cache off?', { app, dogpile, servers: 'memory' })
+    const get = (value) => app.smartGet('key', { name: 'user' }, () => value)
+    expect([await get(1), await get(2), switchedOff.add('user') && (await get(3))]).toEqual([1, 1, 3])
   })
 })
