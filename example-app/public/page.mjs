@@ -1,8 +1,10 @@
 import { batchesOf, call } from './api.mjs'
 import { element } from './element.mjs'
 import { herdCard } from './herd-card.mjs'
+import { showNames } from './name-table.mjs'
 
 const HERDS_SHOWN = 6
+const POLL_TIME = 1000
 const $ = (id) => document.getElementById(id)
 
 /** What was done to the report since the last cached herd, for the next one's title. */
@@ -10,7 +12,8 @@ let trouble
 let fired = 0
 
 async function showState() {
-  const { store, queries, failing, stats } = await (await call('state')).json()
+  const state = await (await call('state')).json()
+  const { store, queries, stats } = state
   const counters = {
     Store: store,
     'Database queries': queries,
@@ -26,7 +29,14 @@ async function showState() {
       element('dd', { textContent: value }),
     ]),
   )
-  $('failing').checked = failing
+  showNames(state)
+  return state
+}
+
+/** If the server has gone, the next action says so. */
+async function poll() {
+  if (!document.hidden) await showState().catch(() => {})
+  setTimeout(poll, POLL_TIME)
 }
 
 async function fire(cached) {
@@ -58,6 +68,11 @@ async function invalidate(soft) {
     : 'Invalidated: the old report is gone. One request will generate; the rest wait for it.'
 }
 
+async function forget() {
+  const { price } = await (await call('forget', {})).json()
+  return `A ball now costs $${price}, but most of 100 shoppers got an old price. Watch the table: verify reports it in 2 s.`
+}
+
 async function setFailing(failing) {
   await call('database', { failing })
   return failing
@@ -69,7 +84,7 @@ async function setFailing(failing) {
 async function run(action) {
   try {
     const message = await action()
-    await showState()
+    $('failing').checked = (await showState()).failing
     $('message').textContent = message
     $('message').className = ''
   } catch (error) {
@@ -82,5 +97,7 @@ $('uncached').onclick = () => run(() => fire(false))
 $('cached').onclick = () => run(() => fire(true))
 $('stale').onclick = () => run(() => invalidate(true))
 $('invalidate').onclick = () => run(() => invalidate(false))
+$('forget').onclick = () => run(forget)
 $('failing').onchange = ({ target }) => run(() => setFailing(target.checked))
 run(() => 'Try it with the cache off, then twice with the cache on.')
+setTimeout(poll, POLL_TIME)

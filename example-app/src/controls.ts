@@ -1,6 +1,7 @@
 import type { AddressInfo } from 'node:net'
 import { PassThrough } from 'node:stream'
 import type { FastifyInstance } from 'fastify'
+import type { CacheEvents } from 'fastify-dogpile'
 import type { Database } from './database'
 import { fireHerd } from './herd'
 import { object, positive } from './schema'
@@ -9,11 +10,19 @@ const flag = { type: 'boolean' }
 
 /** What the page's buttons call. */
 export async function controls(app: FastifyInstance, { database }: { database: Database }): Promise<void> {
+  const ownPorts = (): number[] => [(app.server.address() as AddressInfo).port]
+  let lastMismatch: CacheEvents['mismatch'] | undefined
+  app.smartCache.on('mismatch', (mismatch) => {
+    lastMismatch = mismatch
+  })
+
   app.get('/state', () => ({
     store: app.smartCache.client ? 'memcached' : 'in-process',
     queries: database.queries,
     failing: database.failing,
     stats: app.smartCache.stats(),
+    statsByName: app.smartCache.statsByName(),
+    lastMismatch,
   }))
 
   // A browser opens six connections to a host, which is no herd. So the server sends the requests to itself,
@@ -22,11 +31,10 @@ export async function controls(app: FastifyInstance, { database }: { database: D
     '/herd',
     { schema: { body: object({ cached: flag, size: { ...positive, maximum: 500 } }) } },
     ({ body: { cached, size } }, reply) => {
-      const { port } = app.server.address() as AddressInfo
       const before = database.queries
       const lines = new PassThrough()
       fireHerd({
-        ports: [port],
+        ports: ownPorts(),
         path: cached ? '/report' : '/report/uncached',
         size,
         onAnswer: (answer) => lines.write(`${JSON.stringify({ ...answer, queries: database.queries - before })}\n`),
@@ -43,6 +51,14 @@ export async function controls(app: FastifyInstance, { database }: { database: D
       return reply.code(204).send()
     },
   )
+
+  // The mistake that `verify` is there to find: a write with no invalidation, between visits to the price list.
+  app.post('/forget', async () => {
+    await fireHerd({ ports: ownPorts(), path: '/prices', size: 1 })
+    const price = await database.raisePrice(1)
+    await fireHerd({ ports: ownPorts(), path: '/prices', size: 100 })
+    return { price }
+  })
 
   app.post<{ Body: { failing: boolean } }>(
     '/database',

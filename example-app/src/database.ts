@@ -48,6 +48,14 @@ export class Database {
     return this.query(LOOKUP_TIME, () => this.find(id))
   }
 
+  prices(): Promise<Pick<Product, 'name' | 'price'>[]> {
+    return this.query(LOOKUP_TIME, () => this.products.map(({ name, price }) => ({ name, price })))
+  }
+
+  raisePrice(id: number): Promise<number> {
+    return this.query(LOOKUP_TIME, () => ++this.find(id).price)
+  }
+
   sell(id: number, quantity: number): Promise<Product> {
     return this.query(LOOKUP_TIME, () => {
       const product = this.find(id)

@@ -11,6 +11,11 @@ export async function shop(app: FastifyInstance, { database }: { database: Datab
 
   app.get('/report/uncached', () => database.report())
 
+  // A fifth of its hits are checked against the database. A real shop would check one in a thousand.
+  app.get('/prices', { config: { cache: { ttl: '1h', tags: ['sales'], shared: true, verify: 0.2 } } }, async () => ({
+    products: await database.prices(),
+  }))
+
   // A value, sent as the reply. The 404 for an unknown product is remembered too, but briefly.
   app.get<{ Params: { id: number } }>(
     '/products/:id',
@@ -24,7 +29,8 @@ export async function shop(app: FastifyInstance, { database }: { database: Datab
     '/bestsellers',
     { schema: { querystring: object({ limit: { ...positive, default: 3 } }) } },
     async ({ query: { limit } }) => {
-      const products = await app.smartGet('bestsellers', { ttl: '1m', tags: ['sales'] }, () => database.bestsellers())
+      const policy = { name: 'bestsellers', ttl: '1m', tags: ['sales'] } as const
+      const products = await app.smartGet('bestsellers', policy, () => database.bestsellers())
       return products.slice(0, limit)
     },
   )

@@ -31,7 +31,7 @@ async function openPage(viewport, env) {
   await page.goto(app.url)
 
   const says = (text) => page.getByRole('status').filter({ hasText: text }).waitFor()
-  const click = (name) => page.getByRole('button', { name }).click()
+  const click = (name) => page.getByRole('button', { name, exact: true }).click()
   await says('Try it')
 
   /** Fires a herd, and reads the card that it leaves. */
@@ -95,6 +95,25 @@ test('the largest herd fits a phone, every bar of it drawn', async () => {
     .locator('.bars i')
     .evaluateAll((bars) => bars.map((bar) => bar.getBoundingClientRect().toJSON()))
   expect(boxes.filter(({ width, height, right }) => width >= 1 && height >= 1 && right < PHONE.width)).toHaveLength(250)
+})
+
+test.each([
+  ['a desktop', DESKTOP],
+  ['a phone', PHONE],
+])('on %s, the table is live, and shows verify catching a forgotten invalidation', async (_, viewport) => {
+  const { app, page, problems, says, click } = await openPage(viewport)
+  const cellsOf = (name) => page.getByRole('row', { name }).getByRole('cell')
+  await fetch(`${app.url}/products/1`)
+  await cellsOf('/products/:id').first().waitFor()
+  expect(await cellsOf('/products/:id').allTextContents()).toEqual(['0', '1', '0', '0'])
+
+  await click('Write, and forget to invalidate')
+  await says('A ball now costs $4')
+  await page.getByText('verify caught /prices: the cache and the database differed at products[0].price.').waitFor()
+  const [hits, misses, , mismatches] = (await cellsOf('/prices').allTextContents()).map(Number)
+  expect([hits, misses, mismatches > 0]).toEqual([100, 1, true])
+  expect(await page.evaluate(() => document.documentElement.scrollWidth)).toBe(viewport.width)
+  expect(problems).toEqual([])
 })
 
 test('the page says so when the server has gone', async () => {
