@@ -13,7 +13,8 @@ export class AsyncContext<T> {
   async during<Result>(value: T, work: () => Result | PromiseLike<Result>): Promise<Result> {
     this.users++
     try {
-      return await this.storage.run(value, work)
+      // Awaited inside, since a query builder starts its work only when its `then` is called.
+      return await this.storage.run(value, async () => await work())
     } finally {
       if (--this.users === 0) this.storage.disable()
     }

@@ -33,7 +33,7 @@ import { Scopes } from './process/scope'
 import { Verifier } from './process/verify'
 import { afterRefresh, invalidateKey, invalidateTags, locate, set, type Target } from './process/write'
 import { Servers } from './protocol/servers'
-import { deferredInvalidations } from './transaction'
+import { openTransaction } from './transaction'
 
 export type { LocalOptions }
 
@@ -109,7 +109,7 @@ export class Cache {
   /** Why a call with this policy runs as if there were no cache, if it does. It throws if the policy's `bypass` does. */
   bypassOf({ bypass, name = OTHER }: Policy): string | undefined {
     if (!this.isEnabled) return 'disabled'
-    if (deferredInvalidations()) return 'transaction'
+    if (openTransaction()) return 'transaction'
     return bypass?.(name) ? 'bypass' : undefined
   }
 
@@ -153,7 +153,7 @@ export class Cache {
   /** The entry that the key holds, fresh or stale. It never generates, waits or counts. */
   async peek<T>(job: Job<T>): Promise<Entry<T> | undefined> {
     const { core, nested } = this
-    if (deferredInvalidations()) return undefined
+    if (openTransaction()) return undefined
     const caller = new Caller(core, job)
     const scope = this.scopes?.current()
     // A generator may look at its own old value without depending on it.
@@ -179,11 +179,11 @@ export class Cache {
    */
   async afterTransaction(send: () => Promise<void>, event?: CacheEvents['invalidation']): Promise<void> {
     const invalidate = (): Promise<void> => send().then(() => event && this.events.invalidation.emit(event))
-    const deferred = deferredInvalidations()
-    if (!deferred) return invalidate()
+    const transaction = openTransaction()
+    if (!transaction) return invalidate()
     const logFailure = (err: unknown): void =>
       this.core.log.error({ err }, 'dogpile: an invalidation failed after its write')
-    deferred.push(() => invalidate().catch(logFailure))
+    transaction.defer({ send: invalidate, logFailure })
   }
 
   /**
@@ -251,7 +251,7 @@ export class Cache {
     if (this.isEnabled) this.events.bypass.emit(merged(job.subject, { reason }))
     return generateDirectly(core, job, {
       bypass: reason,
-      addTags: scope && nested?.bypass(scope, job, locate(core, job.key)),
+      ...(scope && nested?.bypass(scope, job, locate(core, job.key))),
     })
   }
 

@@ -8,14 +8,13 @@ import { addCacheStatus, bypassed, holdCacheStatus } from './protocol/cache-stat
 import { varyOnWriteHead } from './replay/route-vary'
 import { noteInfo } from './request-info'
 import type { CachedRoute } from './route/cached-route'
+import { isWrite } from './route/invalidates'
 import { answeredElsewhere } from './tap/client'
 import { unwrapIfSets } from './tap/payload'
 import { type Observer, tapOf } from './tap/tap'
 import { runWrite } from './write'
 
 type Handler = (this: FastifyInstance, request: FastifyRequest, reply: FastifyReply) => unknown
-
-const SAFE_METHODS = new Set(['OPTIONS', 'TRACE', 'QUERY', 'SEARCH', 'PROPFIND', 'REPORT'])
 
 /** The look-up takes the handler's place, and is no hook, so that every hook that guards the handler guards a hit too. */
 export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handler {
@@ -25,7 +24,7 @@ export function wrapHandler(routeOf: () => CachedRoute, handler: Handler): Handl
     const { method } = request
     if (method !== 'GET' && method !== 'HEAD') {
       const invalidates = route.settings.invalidates || (route.followsHeaders && route.cache.isEnabled)
-      return invalidates && !SAFE_METHODS.has(method) ? runWrite(route, reply, run) : run()
+      return invalidates && isWrite(method) ? runWrite(route, reply, run) : run()
     }
     const key = keyOf(route, request)
     const refresh = refreshOf(request)

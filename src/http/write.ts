@@ -1,9 +1,11 @@
 /** What a POST, PUT, PATCH or DELETE invalidates: its `invalidates`, and with `ttl: 'headers'` its URL (RFC 9111 §4.4). */
 import type { FastifyReply } from 'fastify'
+import { type Deferred, sendInOrder } from '../cache/transaction'
 import { originForm, urlGroups } from './key/groups'
 import { hostOf } from './key/sent-headers'
 import { fieldText } from './protocol/fields'
 import type { CachedRoute } from './route/cached-route'
+import type { Invalidates } from './route/invalidates'
 import { onceClosed } from './tap/client'
 import { paused, unwrap } from './tap/payload'
 import { tapOf } from './tap/tap'
@@ -14,10 +16,13 @@ import { tapOf } from './tap/tap'
  */
 export function runWrite(route: CachedRoute, reply: FastifyReply, handler: () => unknown): Promise<unknown> {
   const tap = tapOf(reply)
-  let hasInvalidated = false
-  const invalidate = async (): Promise<void> => {
-    await invalidateFor(route, reply)
-    hasInvalidated = true
+  let wasEarly = false
+  const invalidate = (): Promise<void> => {
+    // It goes out as this turn ends. A handler that is still at work then, and not just awaiting its reply, is not done.
+    route.cache.runtime.atTurnEnd(() => {
+      wasEarly ||= !tap.isAwaited
+    })
+    return invalidateFor(route, reply)
   }
   // A hijacked reply passes no hook, and a handler whose client left may never send. Both may have made their change.
   onceClosed(reply, () => tap.hasResponse || invalidate())
@@ -31,7 +36,7 @@ export function runWrite(route: CachedRoute, reply: FastifyReply, handler: () =>
   return tap.run(() => {
     const returned = handler()
     // A handler may make its change after it has been answered for, or after its client has left.
-    const again = (): unknown => hasInvalidated && !tap.isAwaited && invalidate()
+    const again = (): unknown => wasEarly && invalidateFor(route, reply)
     return returned instanceof Promise ? returned.finally(again) : returned
   })
 }
@@ -42,25 +47,32 @@ async function invalidateFor(route: CachedRoute, reply: FastifyReply): Promise<v
   const { statusCode, request } = reply
   // After a 5xx the change may have been made all the same.
   if (statusCode >= 400 && statusCode < 500) return
-  const attempt = async (invalidation: () => Promise<unknown>): Promise<void> => {
-    try {
-      await invalidation()
-    } catch (err) {
-      reply.log.error({ err, route: route.url }, 'dogpile: an invalidation failed after its write')
-    }
+  const logFailure = (err: unknown): void =>
+    reply.log.error({ err, route: route.url }, 'dogpile: an invalidation failed after its write')
+  let named: Invalidates = {}
+  try {
+    named = (await settings.invalidates?.(request, reply)) ?? {}
+  } catch (error) {
+    logFailure(error)
   }
-  const invalidateNamed = async (): Promise<unknown> => {
-    const { keys = [], tags = [], paths = [], soft } = (await settings.invalidates?.(request, reply)) ?? {}
-    // One by one, so that a bad key does not keep the others from being invalidated.
-    return Promise.all([
-      ...keys.map((key) => attempt(() => smartCache.delete(key, { soft }))),
-      ...paths.map((path) => attempt(() => smartCache.purge(path, { soft }))),
-      tags.length > 0 && attempt(() => smartCache.invalidateTags(tags, { soft })),
-    ])
-  }
-  const invalidateUrls = (): Promise<void> =>
-    cache.afterTransaction(() => cache.invalidate({ groups: changedGroups(reply) }))
-  await Promise.all([attempt(invalidateNamed), followsHeaders && statusCode < 400 && attempt(invalidateUrls)])
+  const { keys = [], tags = [], paths = [], soft } = named
+  const each = <Item>(items: readonly Item[], send: (item: Item) => Promise<void>): Deferred[] =>
+    items.map((item) => ({ send: () => send(item), logFailure }))
+  // A bad key, tag or path goes by itself, so that it does not keep the others from being invalidated.
+  const tagLists = [tags.filter(isTag), tags.filter((tag) => !isTag(tag))].filter((list) => list.length > 0)
+  const changed = followsHeaders && statusCode < 400 ? [reply] : []
+  await sendInOrder([
+    each(keys, (key) => smartCache.delete(key, { soft })),
+    each(tagLists, (list) => smartCache.invalidateTags(list, { soft })),
+    [
+      ...each(paths, (path) => smartCache.purge(path, { soft })),
+      ...each(changed, () => cache.afterTransaction(() => cache.invalidate({ groups: changedGroups(reply) }))),
+    ],
+  ])
+}
+
+function isTag(tag: unknown): boolean {
+  return typeof tag === 'string' && tag !== ''
 }
 
 function changedGroups(reply: FastifyReply): string[] {

@@ -8,6 +8,8 @@ import { namedTagsOf } from './run'
 export interface Direct {
   readonly bypass: string
   readonly addTags?: ((tags: readonly string[]) => void) | undefined
+  /** Called when the generator has returned or thrown. */
+  readonly onEnd?: () => void
   /** Told what the generator made. */
   readonly onProduct?: (product: Product | undefined, generation: Generation<unknown>) => void
 }
@@ -40,6 +42,7 @@ export async function generateDirectly<T>(core: Core, job: Job<T>, direct: Direc
     return { outcome: 'generated', entry, hadOld: false, stored: false, bypass }
   } finally {
     end()
+    direct.onEnd?.()
   }
 }
 

@@ -10,7 +10,8 @@ import { MAX_TAGS } from '../policy'
 import type { Location, Server } from '../protocol/servers'
 import type { Caller } from './caller'
 import { Copy } from './copies'
-import type { Run, Sources } from './run'
+import type { Direct } from './direct'
+import { namedTagsOf, Run, type Sources } from './run'
 import type { Scope } from './scope'
 
 /**
@@ -126,11 +127,23 @@ export class Nested {
     }
   }
 
-  /** Makes `scope` depend on a key whose generator is run outside the cache. It returns what adds that one's tags. */
-  bypass(scope: Scope, { policy }: Job<unknown>, location: Location): (tags: readonly string[]) => void {
+  /** Makes `scope` depend on a key whose generator is run outside the cache. It returns what follows that run. */
+  bypass(scope: Scope, job: Job<unknown>, location: Location): Pick<Direct, 'addTags' | 'onEnd'> {
+    const { policy } = job
     const reads = this.readsOf(scope)
-    reads.add([dependentsTagOf(location.plainName), ...policy.tags.map(tagIdOf)], this.runtime.now() + policy.ttl)
-    return (tags) => reads.add(tags.map(tagIdOf))
+    const run = new Run(job, location, namedTagsOf(job, location), undefined, this.runtime.now())
+    reads.add([dependentsTagOf(location.plainName), ...policy.tags.map(tagIdOf)], run.startTime + policy.ttl)
+    return {
+      addTags(tags) {
+        run.addTags(tags)
+        reads.add(tags.map(tagIdOf))
+      },
+      onEnd() {
+        const { hard, soft } = run.lagEnds()
+        reads.staleAt = Math.min(reads.staleAt, soft)
+        reads.goneAt = Math.min(reads.goneAt, hard)
+      },
+    }
   }
 
   /** Whether `scope` generates `key` and no other. */

@@ -1,5 +1,6 @@
 import type { FastifyReply, FastifyRequest } from 'fastify'
-import { checkOptions, flag, listOf, text, when } from '../../base/check'
+import { type Check, checkOptions, flag, listOf, text, when } from '../../base/check'
+import { InvalidOption } from '../../base/errors'
 import { canonicalKey, type Key } from '../../base/key'
 import { groupsToPurge } from '../../base/path-group'
 
@@ -15,6 +16,12 @@ export interface Invalidates {
 
 type Resolver = (request: FastifyRequest, reply: FastifyReply) => Promise<Invalidates> | Invalidates
 
+const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY', 'SEARCH', 'PROPFIND', 'REPORT'])
+
+export function isWrite(method: string): boolean {
+  return !SAFE_METHODS.has(method)
+}
+
 const list = when<never[]>('an array', Array.isArray)
 
 /** What a function returns is checked item by item as it is invalidated. An object is checked whole, at start-up. */
@@ -23,8 +30,19 @@ export function invalidates(value: unknown, name: string): Resolver {
     const shape = { keys: list, tags: list, paths: list, soft: flag }
     return async (request, reply) => checkOptions(shape, (await value(request, reply)) ?? {}, `${name}()`)
   }
-  const keys = listOf((key) => (canonicalKey(key) && key) as Key)
-  const paths = listOf((path) => (groupsToPurge(path as string) && path) as string)
+  const [keys, paths] = [listOf(acceptedBy<Key>(canonicalKey)), listOf(acceptedBy<string>(groupsToPurge))]
   const fixed = checkOptions({ keys, tags: listOf(text), paths, soft: flag }, value, name)
   return () => fixed
+}
+
+/** The error of `use` does not say which route's option is wrong. */
+function acceptedBy<Item>(use: (item: Item) => unknown): Check<Item> {
+  return (item, name) => {
+    try {
+      use(item as Item)
+    } catch (error) {
+      throw new InvalidOption(name, (error as Error).message)
+    }
+    return item as Item
+  }
 }

@@ -16,7 +16,7 @@ import type { Key } from '../../base/key'
 import { type CachePolicy, type PolicyOptions, policyShape, tagList } from '../../cache/policy'
 import { COMPRESSORS, type Encoding } from '../protocol/encodings'
 import { directives, isDirectiveList } from '../protocol/fields'
-import { type Invalidates, invalidates } from './invalidates'
+import { type Invalidates, invalidates, isWrite } from './invalidates'
 
 /** A method's parameter is checked both ways, which lets a callback take a request typed more narrowly. */
 type OfRequest<T> = { of(request: FastifyRequest): T }['of']
@@ -145,7 +145,7 @@ export function checkRouteOptions(
   }
   const settings = options === true ? {} : checkOptions(routeShape, options, name)
   const reads = methods.filter((method) => method === 'GET' || method === 'HEAD')
-  if (settings.invalidates && reads.length === methods.length) {
+  if (settings.invalidates && !methods.some(isWrite)) {
     throw new InvalidOption(`${name}.invalidates`, 'it belongs on a route for POST, PUT, PATCH or DELETE')
   }
   if ((settings.ttl ?? defaults.ttl) === undefined && (reads.length > 0 || !settings.invalidates)) {
