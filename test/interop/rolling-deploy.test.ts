@@ -92,18 +92,18 @@ const CASES = [
 
 describe.each(Object.entries(STORES))('beside the last release, on %s', (_, storeOptions) => {
   /** An app of each release in a namespace of their own. */
-  async function deploy(options) {
+  async function deploy(options, ofNew) {
     const namespace = randomUUID()
     const source = sourceOf('first')
-    async function start(plugin) {
+    async function start(plugin, own) {
       const app = Fastify()
       const where = await storeOptions()
       onTestFinished(() => app.close())
-      await app.register(plugin, { ...where, namespace, ...options })
+      await app.register(plugin, { ...where, namespace, ...options, ...own })
       routesFor(source)(app)
       return app
     }
-    return { source, namespace, old: await start(released), new: await start(current) }
+    return { source, namespace, old: await start(released), new: await start(current, ofNew) }
   }
 
   describe.each([
@@ -194,6 +194,39 @@ describe.each(Object.entries(STORES))('beside the last release, on %s', (_, stor
       await writer.smartCache.set('k', 'set', { version })
       expect(await askAll('new')).toEqual(versions.map((each) => (each === version ? 'set' : 'new')))
     })
+  })
+
+  test.each(WAYS)(
+    "the old one's $name opens the window of replicaLag, and the old one honours its end",
+    async (way) => {
+      const advance = stopClock()
+      const { source, old, new: next } = await deploy({}, { defaults: { replicaLag: '5s' } })
+      await way.read(next, source)
+      await way.invalidate(old.smartCache)
+      source.value = 'lagging'
+      expect(await way.read(next, source)).toBe('lagging')
+      source.value = 'caught up'
+      expect(await way.read(old, source)).toBe('lagging')
+      advance(5000)
+      const renewal = await source.holdLoadOf(() => way.read(next, source))
+      const waiter = way.read(old, source)
+      await waiting(old)
+      await renewal.finish()
+      expect(await waiter).toBe('caught up')
+    },
+  )
+
+  test("the old one honours what the new one's transaction and invalidates send", async () => {
+    const { old, new: next } = await deploy()
+    next.put('/', { config: { cache: { invalidates: { keys: ['price'] } } } }, async () => 'saved')
+    const read = (value) => old.smartGet('price', () => value)
+    await read('first')
+    await next.inject({ method: 'PUT', url: '/' })
+    expect(await read('second')).toBe('second')
+    const during = await next.smartCache.transaction(() =>
+      next.smartCache.set('price', 'set').then(() => read('early')),
+    )
+    expect([during, await read('third')]).toEqual(['second', 'third'])
   })
 
   test.each(CASES.filter(({ name }) => !name.includes('nested')))(

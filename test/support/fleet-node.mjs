@@ -1,4 +1,5 @@
 // One process of a test fleet: a Fastify app with the plugin, which runs the functions that the test sends it.
+import { createRequire } from 'node:module'
 import { setTimeout as pause } from 'node:timers/promises'
 import Fastify from 'fastify'
 import dogpile from 'fastify-dogpile'
@@ -24,6 +25,7 @@ const report = (name, detail) => process.send({ report: { name, detail, at: real
 const log = (line) => line.includes('dogpile:') && report('log', JSON.parse(line))
 const app = Fastify({ logger: { level: 'info', stream: { write: log } } })
 const tools = { app, MemcachedClient, pause, realNow, report, state: {}, gate: (name) => gateOf(name).promise }
+tools.load = createRequire(import.meta.url)
 
 if (options.redis) {
   const { redis, close } = await openRedis(options.redis, index)

@@ -11,7 +11,7 @@ import { until } from './until'
  * `node.run(fn, ...args)` runs `fn(tools, ...args)` in a process, from its source: it can't use what is around it.
  * `routes(tools)` runs there before the app is ready. The tools are `app`, `state`, `pause(ms)`, `realNow()`,
  * `gate(name)`, which resolves at `node.open(name)`, and `report(name, detail)`, which shows in `fleet.reports(name)`.
- * `MemcachedClient` is there too. The plugin's log lines are reported as `log`. `options.redis` is a description
+ * `MemcachedClient` and `load(package)` are there too. The plugin's log lines are reported as `log`. `options.redis` is a description
  * for `openRedis`.
  */
 export async function startFleet(size, options, { clockOffsets = [], routes } = {}) {

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto'
 import Fastify from 'fastify'
 import { afterAll, beforeAll, describe, expect, onTestFinished, vi } from 'vitest'
+import { createCache } from '../../src/create-cache'
 import dogpile from '../../src/plugin'
 import { startMemcached } from './memcached'
 import { gate, until } from './until'
@@ -13,6 +14,13 @@ export async function startApp(options) {
   onTestFinished(() => app.close())
   await app.register(dogpile, options)
   return Object.assign(app, { logs })
+}
+
+/** A cache without Fastify, closed after the test. */
+export async function startJob(options) {
+  const cache = await createCache(options)
+  onTestFinished(cache.close)
+  return cache
 }
 
 /** A memcached for the surrounding suite. `options()` gives plugin options for it, with a new namespace each time. */
