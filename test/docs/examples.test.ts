@@ -73,11 +73,13 @@ describe('invalidation.md', () => {
     ['up', () => memcached.options()],
     ['down', async () => ({ servers: `127.0.0.1:${await freePort()}` })],
   ])('a write succeeds, and is seen, with the server %s', async (_, options) => {
-    const [app, source] = [await startApp(await options()), database()]
-    await runExample(page, 'Writes and invalidation', { app, auth, ...source })
-    await app.smartGet(['user', 7], source.loadUser)
-    expect((await rename(app, 'Bea')).statusCode).toBe(200)
-    expect((await app.smartGet(['user', 7], source.loadUser)).name).toBe('Bea')
+    for (const heading of ['Writes and invalidation', 'Invalidating from code']) {
+      const [app, source] = [await startApp(await options()), database()]
+      await runExample(page, heading, { app, auth, ...source })
+      await app.smartGet(['user', 7], source.loadUser)
+      expect((await rename(app, 'Bea')).statusCode).toBe(200)
+      expect((await app.smartGet(['user', 7], source.loadUser)).name).toBe('Bea')
+    }
   })
 
   describe.each([
