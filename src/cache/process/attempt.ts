@@ -9,7 +9,7 @@ import { type Busy, COOLING_TIME, Lock } from '../protocol/lock'
 import { type Caller, RETRY_LIMITS } from './caller'
 import { type Core, reportStoreError } from './core'
 import { Flight, NOTHING } from './flight'
-import { isLagging, NO_LAG } from './lag'
+import { isLagging, type LagEnds, NO_LAG } from './lag'
 import type { Limit } from './limit'
 import { type Failure, Run } from './run'
 import { type Prepared, prepare, type Saved, save } from './save'
@@ -149,6 +149,7 @@ export class Attempt<T> {
     const catchingUp = job.policy.replicaLag > 0 ? run.location.server.changes.catchUp() : undefined
     let product: Product | undefined
     let prepared: Prepared<T>
+    let lagEnds: LagEnds
     try {
       product = await core.callGenerator(run, this.slotOwner)
       this.stopGenerating()
@@ -159,7 +160,8 @@ export class Attempt<T> {
         return { outcome: 'generated', entry: undefined, hadOld, stored: false }
       }
       if (catchingUp) await catchingUp
-      prepared = prepare(core, run, product, run.lagEnds())
+      lagEnds = run.lagEnds()
+      prepared = prepare(core, run, product, lagEnds)
     } catch (error) {
       core.events.generationError.emit({ ...job.subject, duration: core.runtime.now() - run.startTime, error })
       if (catchingUp) await catchingUp
@@ -174,7 +176,7 @@ export class Attempt<T> {
     const releasing = this.lock?.release('free')
     if (releasing) await releasing
     // A caller who came after `replicaLag` was over must not get what was read before that.
-    const isGone = (saved.copy?.goneAt ?? Infinity) <= core.runtime.now()
+    const isGone = lagEnds.hard <= core.runtime.now()
     const outcome = {
       copy: saved.copy,
       startedAt: run.startedAt,
@@ -228,7 +230,7 @@ export class Attempt<T> {
     const { startedAt, tags, sources } = run
     const { hard, soft } = run.lagEnds()
     // No invalidation can reach an error through tags that did not fit, so nothing may keep it.
-    const goneAt = run.hasTooManyTags ? run.startTime : Math.min(hard, soft, sources?.goneAt ?? Infinity)
+    const goneAt = run.hasTooManyTags ? run.startTime : Math.min(hard, soft)
     const failure = { error, isAbort: isAbort(error) && !run.isAborted, tags, sources, goneAt }
     const forWaiters = { ...failure, error: forOthers(error) }
     const isNoValue = saysNoValue(error)

@@ -13,12 +13,15 @@ export interface LagEnds {
 
 export const NO_LAG: LagEnds = { hard: Infinity, soft: Infinity }
 
-/** For a generation that began at `startTime`. Infinite where the source had caught up by then. */
+/**
+ * For a generation that began at `startTime`. Infinite where the source had caught up by then. An invalidation or a gap
+ * that is dated later counts from `startTime`, or hearing of it late would prolong the old data.
+ */
 export function lagEndsOf({ replicaLag }: Policy, location: Location, tags: TagSet, startTime: number): LagEnds {
   const { times } = location.server.changes
   const marks = [location.mark, ...tags.marks]
   const endAfter = (invalidated: number): number =>
-    startTime < invalidated + replicaLag ? invalidated + replicaLag : Infinity
+    startTime < invalidated + replicaLag ? Math.min(invalidated, startTime) + replicaLag : Infinity
   return { hard: endAfter(times.lastPossibleOf(marks)), soft: endAfter(times.lastOf(marks, true)) }
 }
 

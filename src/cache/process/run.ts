@@ -115,10 +115,11 @@ export class Run<T> implements Generation<T> {
     this.onAbort?.()
   }
 
-  /** By its tags so far. */
+  /** By its tags so far, and by the entries that it has read. */
   lagEnds(): LagEnds {
     const { policy } = this.job
-    return policy.replicaLag === 0 ? NO_LAG : lagEndsOf(policy, this.location, this.tags, this.startTime)
+    const own = policy.replicaLag === 0 ? NO_LAG : lagEndsOf(policy, this.location, this.tags, this.startTime)
+    return this.sources ? { hard: Math.min(own.hard, this.sources.goneAt), soft: own.soft } : own
   }
 
   /** By the invalidations that this process has learnt of since it began. That has to do if the result is not stored. */

@@ -46,7 +46,7 @@ export function prepare<T>(core: Core, run: Run<T>, product: Product, lagEnds: L
   const obstacle = body && kind !== 'skipped' ? obstacleTo(core, run, body) : undefined
   if (obstacle && kind === 'stored') [kind, reason] = ['skipped', obstacle]
 
-  const times = timesOf(core, run, product, kind === 'skipped', lagEnds, wasSet)
+  const times = timesOf(core, run, product, lagEnds, wasSet)
   const opened = body && { value: job.open(body, core.copies.areKept), size: sizeOf(job, location, tags, body) }
   return { kind, reason, body: obstacle || kind === 'skipped' ? undefined : body, times, tags, opened }
 }
@@ -69,17 +69,14 @@ function timesOf(
   { runtime }: Core,
   { job: { policy }, sources, startTime }: Run<unknown>,
   { ttl = policy.ttl, staleTtl, staleIfError, keep }: Product,
-  isSkipped: boolean,
   lagEnds: LagEnds,
   wasSet: true | undefined,
 ): Times {
   if (ttl > 0 && policy.jitter > 0) ttl *= 1 - policy.jitter * runtime.random()
   const createdAt = runtime.now()
   const took = Math.max(0, createdAt - startTime)
-  const goneAt = Math.min(lagEnds.hard, sources?.goneAt ?? Infinity)
-  ttl = Math.min(ttl, Math.max(0, Math.min(sources?.staleAt ?? Infinity, lagEnds.soft, goneAt) - createdAt))
-  // A value that is not stored reaches only those who are waiting now, so it need not go while there is time left.
-  if (goneAt < (isSkipped ? createdAt : Infinity))
+  ttl = Math.min(ttl, Math.max(0, Math.min(sources?.staleAt ?? Infinity, lagEnds.soft, lagEnds.hard) - createdAt))
+  if (lagEnds.hard < Infinity)
     return { createdAt, took, ttl, life: Math.max(0, ttl), staleTtl: 0, staleIfError: 0, wasSet, isLagging: true }
   const life = ttl + Math.max(staleTtl ?? policy.staleTtl, staleIfError ?? policy.staleIfError, keep ?? 0)
   return { createdAt, took, ttl, life, staleTtl, staleIfError, wasSet }

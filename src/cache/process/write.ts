@@ -1,4 +1,5 @@
 import type { Subject } from '../events'
+import { markOf } from '../format/change-log'
 import { dependentsTagOf, EVERYTHING, groupIdOf, tagIdOf, versionsTagOf } from '../format/names'
 import type { Job, Product, Result } from '../job'
 import { claim } from '../protocol/claim'
@@ -48,6 +49,8 @@ export function invalidateTags(
 /** Stores a product, and invalidates the key as `delete` does but for the new entry. If it can't be stored, it is a `delete`. */
 export async function set<T>(core: Core, job: Job<T>, product: Product): Promise<void> {
   const location = locate(core, job.key)
+  // A generation may begin once the entry is written, and be spared with it. So `replicaLag` needs a notice before that.
+  if (!location.server.isDown) location.server.changes.giveNotice([markOf(location.plainName)], false)
   const isStored = (await overwrite(core, new Caller(core, job), product)) && location.isCurrent
   const spares = location.hasVersion ? 'versions' : 'head'
   await invalidateKey(core, job.key, false, job.subject, isStored ? spares : undefined)
