@@ -10,6 +10,7 @@ import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vit
 import { startCluster } from '../../scripts/redis/cluster.mjs'
 import { startRedis } from '../../scripts/redis/server.mjs'
 import { root } from '../../scripts/root.mjs'
+import { FIRST_NOTICE, noticeOf, recordOf } from '../../src/cache/format/change-log'
 import { Names } from '../../src/cache/format/names'
 import current from '../../src/plugin'
 import { times } from '../fleet/support/apps'
@@ -89,6 +90,21 @@ const CASES = [
     read: (app, source) => app.smartGet('page', '1h', () => way.read(app, source)),
   })),
 ]
+
+test('the last release skips the notices of a change log, and reads the records between them', () => {
+  const format = createRequire(import.meta.url)(join(folder, 'dist/cache/invalidation/change-log-format'))
+  // A notice may hold any byte, such as those that say `!`, `~` and `#` in a record.
+  const notices = [noticeOf(0x217e23, false, Date.UTC(2030, 0)), noticeOf(8, true, undefined)]
+  const records = [FIRST_NOTICE, ...notices, recordOf(7, false), recordOf(8, true), noticeOf(undefined, false, 5000)]
+  const list = format.parseList(Buffer.from('1'.repeat(19) + records.join(''), 'latin1'))
+  const seen = []
+  expect(format.readRecords(list, 0, (mark, soft) => seen.push({ mark, soft }))).toBe(true)
+  expect([list.start, list.end]).toEqual([0, 6])
+  expect(seen).toEqual([
+    { mark: 7, soft: false },
+    { mark: 8, soft: true },
+  ])
+})
 
 describe.each(Object.entries(STORES))('beside the last release, on %s', (_, storeOptions) => {
   /** An app of each release in a namespace of their own. */

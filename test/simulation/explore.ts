@@ -1,4 +1,5 @@
 import { clocks } from './checks/clocks'
+import { database } from './checks/database'
 import { failure } from './checks/failure'
 import { garbage } from './checks/garbage'
 import { invalidation } from './checks/invalidation'
@@ -12,6 +13,7 @@ import { writes } from './checks/writes'
 import { World } from './world/world'
 
 const CHECKS = {
+  ...database,
   ...settling,
   ...once,
   ...lock,
@@ -28,16 +30,20 @@ const CHECKS = {
 export const RULES = Object.keys(CHECKS)
 
 /** Runs the history of `seed`. For each rule: how many cases met its conditions, and the first that broke it. */
-export async function examine(seed: number) {
+export async function examine(seed: number, rules = RULES) {
   const history = await new World(seed).run().catch((cause) => {
     throw new Error(`The history of seed ${seed} could not be run`, { cause })
   })
-  const verdicts = RULES.map((rule) => {
+  const verdicts = rules.map((rule) => {
     const verdict = { rule, cases: 0, breach: undefined as object | undefined }
-    CHECKS[rule](history, (holds, about) => {
-      verdict.cases++
-      if (!holds) verdict.breach ??= about
-    })
+    try {
+      CHECKS[rule](history, (holds, about) => {
+        verdict.cases++
+        if (!holds) verdict.breach ??= about
+      })
+    } catch (cause) {
+      throw new Error(`The history of seed ${seed} could not be held against "${rule}"`, { cause })
+    }
     return verdict
   })
   return { history, verdicts }

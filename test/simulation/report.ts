@@ -6,7 +6,7 @@ const show = (value: unknown) =>
 
 /** What broke `rule` in the history of `seed`, how to replay it, and all that happened in order. */
 export async function report(seed: number, rule: string) {
-  const { history, verdicts } = await examine(seed)
+  const { history, verdicts } = await examine(seed, [rule])
   const { scenario, skews, serverOf, leftovers, ...lists } = history
   const events = Object.entries(lists).flatMap(([list, entries]) =>
     entries.map(({ call, ...entry }) => ({ list, entry })),

@@ -1,17 +1,20 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { Cache } from '../../src/cache/cache'
+import { Copy } from '../../src/cache/process/copies'
 import { Flight } from '../../src/cache/process/flight'
 import { Limit } from '../../src/cache/process/limit'
 import { Nested } from '../../src/cache/process/nested'
 import { Notes } from '../../src/cache/process/notes'
+import { Run } from '../../src/cache/process/run'
 import { Scopes } from '../../src/cache/process/scope'
 import { ChangeLog } from '../../src/cache/protocol/change-log'
+import { InvalidationTimes } from '../../src/cache/protocol/invalidation-times'
 import { Journal } from '../../src/cache/protocol/journal'
 import { Lease } from '../../src/cache/protocol/lease'
 import { Lock } from '../../src/cache/protocol/lock'
 import { Snapshot } from '../../src/cache/protocol/read'
 import { Link } from '../../src/store/link'
-import { examine } from './explore'
+import { examine, RULES } from './explore'
 import { report } from './report'
 import { Random } from './world/random'
 import { drawScenario } from './world/scenario'
@@ -104,6 +107,50 @@ function forgetBodies() {
   })
 }
 
+/** The notice goes with the announcement, after the invalidation has been applied. */
+function giveNoticeLate() {
+  const { giveNotice, announce } = ChangeLog.prototype
+  vi.spyOn(ChangeLog.prototype, 'giveNotice').mockReturnValue({ marks: [], sent: Promise.resolve(true) })
+  vi.spyOn(ChangeLog.prototype, 'announce').mockImplementation(async function (marks, soft, notices) {
+    await announce.call(this, marks, soft)
+    if (notices) await giveNotice.call(this, marks, soft).sent
+  })
+}
+
+/** A value that was read too early only turns stale. */
+const ignoreLagging = () => vi.spyOn(Copy.prototype, 'goneAt', 'get').mockReturnValue(Infinity)
+
+function ignoreSoftLag() {
+  const { lagEnds } = Run.prototype
+  vi.spyOn(Run.prototype, 'lagEnds').mockImplementation(function () {
+    return { ...lagEnds.call(this), soft: Infinity }
+  })
+}
+
+/** An outer entry goes by neither its inner ones' windows nor their tags' invalidations. */
+function ignoreInnerLag() {
+  const { lagEnds } = Run.prototype
+  vi.spyOn(Run.prototype, 'lagEnds').mockImplementation(function () {
+    return this.sources ? { hard: Infinity, soft: Infinity } : lagEnds.call(this)
+  })
+}
+
+function rememberPastWindow() {
+  const { noteError } = Notes.prototype
+  vi.spyOn(Notes.prototype, 'noteError').mockImplementation(function (run, failure) {
+    noteError.call(this, run, { ...failure, goneAt: Infinity })
+  })
+}
+
+function ignoreMarks() {
+  vi.spyOn(InvalidationTimes.prototype, 'lastOf').mockImplementation(function () {
+    return this.latestOfRecent
+  })
+}
+
+const sendAtOnce = () =>
+  vi.spyOn(Cache.prototype, 'afterTransaction').mockImplementation((send) => send().catch(() => {}))
+
 const remove = (part, method, result) => () => vi.spyOn(part.prototype, method).mockReturnValue(result)
 
 /** What is taken out of the cache, the rule that must then break, how it is done, and what a history needs to show it. */
@@ -114,7 +161,7 @@ const SABOTAGE = [
   ['renewal of the lock', 'a slow holder keeps the lock', remove(Lock, 'renewLater')],
   ['release of the lock', 'hands over at once', leaveLocksToLapse],
   ['the change log', 'no later call gets a value', announceNothing],
-  ['notice of gaps in the change log', 'no later call gets a value', remove(ChangeLog, 'noteGap'), 'chatter'],
+  ['notice of gaps in the change log', 'no later call gets a value', remove(ChangeLog, 'doubtAll'), 'chatter'],
   ['the journal', 'no later call gets a value', remove(Journal, 'validitySince', Promise.resolve('valid'))],
   ['the back-off', 'nobody retries within a second', removeBackOff, 'fail'],
   ['waiting for each step behind a proxy', 'promise', trustEveryOrder],
@@ -129,17 +176,29 @@ const SABOTAGE = [
   ['the start of a shared generation', 'generated after the call', shareWithRefresh, 'refresh'],
   ['the list of bodies', 'no chunk outlasts its head', forgetBodies, 'invalidate'],
   ['the write of a set', 'later calls get its value', setByDeleting, 'set'],
+  ['the notice ahead of an invalidation', 'from before the write', giveNoticeLate, 'replica', 'lag'],
+  ['the flag of a lagging value', 'from before the write', ignoreLagging, 'replica'],
+  ['the window for errors', 'from before the write', rememberPastWindow, 'replica', 'errorTtl', 'answer'],
+  ['the time of a gap', 'from before the write', remove(InvalidationTimes, 'noteGap'), 'replica', 'chatter'],
+  ["the inner entries' windows", 'made from such a value', ignoreInnerLag, 'replica', 'nests'],
+  ['the window of a soft invalidation', 'neither is fresh', ignoreSoftLag, 'replica'],
+  ["other processes' notices", 'a later caller is told so', remove(InvalidationTimes, 'accept'), 'replica'],
+  ['the marks of notices', 'keeps its ttl', ignoreMarks, 'replica'],
+  ['the bypass in a transaction', 'nothing uncommitted', remove(Cache, 'bypassOf'), 'transactions'],
+  ['the bypass in a transaction', 'what its own generator made', remove(Cache, 'bypassOf'), 'transactions'],
+  ['waiting for the commit', 'read before its end', sendAtOnce, 'transactions'],
 ] as const
 
 afterEach(() => vi.restoreAllMocks())
 
-/** Histories without `needs`, a trouble or a feature, can't show it and are passed over. */
-async function firstBreach(words: string, needs?: string) {
+/** Histories without `needs`, troubles or features, can't show it and are passed over. */
+async function firstBreach(words: string, needs: string[]) {
+  const rules = RULES.filter((rule) => rule.includes(words))
   for (let seed = 1, runs = 0; runs < MOST_RUNS; seed++) {
     const { troubles, features } = drawScenario(new Random(seed))
-    if (needs && ![...troubles, ...features].includes(needs)) continue
+    if (!needs.every((each) => [...troubles, ...features].includes(each))) continue
     runs++
-    const broken = (await examine(seed)).verdicts.find(({ rule, breach }) => breach && rule.includes(words))
+    const broken = (await examine(seed, rules)).verdicts.find(({ breach }) => breach)
     if (broken) return report(seed, broken.rule)
   }
 }
@@ -147,7 +206,7 @@ async function firstBreach(words: string, needs?: string) {
 test.for(SABOTAGE)(
   'without %s, the simulation finds a seed that breaks: %s',
   { timeout: 180_000 },
-  async ([, words, sabotage, needs]) => {
+  async ([, words, sabotage, ...needs]) => {
     sabotage()
     expect(await firstBreach(words, needs)).toMatch(/SIMULATION_SEED=\d+/)
   },

@@ -39,9 +39,11 @@ export function mayQueue(history: History, call: Call, span: Span) {
   const others = history.generations.filter(
     (each) => each.node === node && each.call !== call && overlap({ ...each.call, end: each.end }, span),
   )
-  // A slot is taken before the lock, so a call that waits for a silent server may have one.
+  // A slot is taken before the lock, so a call that waits for a silent or slow server may have one.
+  const isHeldUp = ({ key }: Call) =>
+    incidentsIn(history, key, span).some((each) => ['cut', 'lag'].includes(each.kind) && each.node === node)
   const stuck = history.calls.filter(
-    (each) => each.node === node && each.key !== call.key && overlap(each, span) && isCutOff(history, each, span),
+    (each) => each.node === node && each.key !== call.key && overlap(each, span) && isHeldUp(each),
   )
   return (
     others.length + stuck.length >= (history.scenario.maxGenerations ?? Infinity) && (outer === undefined || hasEnded)
@@ -112,12 +114,37 @@ export function losesItems(history: History, key: string, span: Span) {
   return incidentsIn(history, key, span).some(isLoss)
 }
 
+/** How much later than it was made an invalidation may seem to be, by a server's clock. */
+export const CLOCK_ERROR = 2500
+
+/** Whether `replicaLag` may cut its life short: an invalidation concerns it, or its process can't tell that none does. */
+export function mayLag(history: History, generation: Generation) {
+  const { scenario, serverOf, writes, invalidations } = history
+  const { key, call, start, end } = generation
+  if (!scenario.times.replicaLag || call.way === 'set') return false
+  const ever = { start: 0, end: end + PROMPTLY }
+  // A gap counts from when it is noticed, which may be at any time later.
+  const hasFault = incidentsIn(history, key, ever).some(({ kind }) => kind !== 'crash' && kind !== 'close')
+  if (hasFault || scenario.troubles.has('chatter')) return true
+  // So does an invalidation behind a proxy, which tells no time.
+  const from = scenario.proxied ? 0 : Math.min(start, call.start) - scenario.times.replicaLag - CLOCK_ERROR - PROMPTLY
+  const recent = { ...ever, start: from }
+  // An invalidation that finds no change log starts one, with a gap.
+  const logStart = writes.find((each) => serverOf[each.key] === serverOf[key])?.start ?? Infinity
+  return (
+    invalidations.some((each) => each.start < logStart && overlap(each, recent)) ||
+    invalidationsIn(history, key, recent).length > 0
+  )
+}
+
 /** Until when its value is sure to be fresh by the clock of `node`. Clocks are read in whole milliseconds. */
-export function freshUntil({ scenario, skews }: History, generation: Generation, node: number) {
+export function freshUntil(history: History, generation: Generation, node: number) {
+  const { scenario, skews } = history
   const lead = Math.max(0, skews[node] - skews[generation.node])
   // With `nested`, it is no fresher than what it read, and that may be stale.
   const ttl = generation.inputs.length > 0 ? 0 : scenario.times.ttl * (1 - scenario.options.jitter)
-  return generation.end + ttl - lead - 1
+  const lagTtl = mayLag(history, generation) ? (firstWriteOf(history, generation)?.ttl ?? 0) : Infinity
+  return generation.end + Math.min(ttl, lagTtl) - lead - 1
 }
 
 /** The heads that `key` had during `span`. */
@@ -135,6 +162,8 @@ export function headsIn(history: History, key: string, span: Span) {
 export function heldThrough(history: History, key: string, span: Span) {
   const [head, next] = headsIn(history, key, span)
   const generation = head && !next && head.start <= span.start ? history.generations[head.generation] : undefined
+  // What `replicaLag` has cut short is no old value. A rule of promise 9 says when it may be cut.
+  if (head?.isLagging) return undefined
   return generation && isCalm(history, key, { start: generation.call.start, end: span.end }) ? generation : undefined
 }
 

@@ -35,7 +35,7 @@ function leftNoTrace(history: History, invalidation: Invalidation, kept: Generat
  * Each invalidation that had been applied on the key's server before `call` began, with the generations that it rules
  * out. Another node's binds only a caller who reaches that server, and only after `local.ttl`.
  */
-function* binding(history: History, call: Call, soft: boolean, until = call.end) {
+export function* binding(history: History, call: Call, soft: boolean, until = call.end) {
   for (const invalidation of history.invalidations) {
     const { node, end, missed } = invalidation
     if (invalidation.soft !== soft || end >= call.start || missed?.includes(history.serverOf[call.key])) continue

@@ -84,10 +84,12 @@ function meetsTroubledInput(history: History, { inputs }: Generation, span: Span
   const mayBePending = history.invalidations.some(
     (each) => overlap({ ...each, end: each.end + 7000 }, span) && isTroubled(each),
   )
-  const isUnshared = inputs.some(({ got, outcome }) => outcome && !firstWriteOf(history, history.generations[got]))
+  // An error passes on what its generator had read.
+  const isUnshared = ({ got, outcome }: Call) =>
+    outcome ? !firstWriteOf(history, history.generations[got]) : history.generations[got]?.inputs.some(isUnshared)
   return (
     inputs.length > 0 &&
-    (mayBePending || isUnshared || isTroubled(span) || history.outages.some((each) => overlap(each, span)))
+    (mayBePending || inputs.some(isUnshared) || isTroubled(span) || history.outages.some((each) => overlap(each, span)))
   )
 }
 

@@ -29,13 +29,20 @@ function isStillFresh(history: History, earlier: Generation, later: Generation) 
   const tenure = tenureOf(history, earlier)
   const isStored = earlier.fate === 'value' && firstWriteOf(history, earlier) !== undefined
   if (!isStored || tenure.end < earlier.end || history.scenario.options.earlyRefresh) return false
-  // A node whose clock is ahead has found it stale, and may have dropped it or be replacing it.
+  // A node whose clock is ahead has found it stale or gone, and may have dropped it or be replacing it.
+  const { isLagging } = firstWriteOf(history, earlier)
   const isRetired = generationsOf(history, later.key).some(
     ({ id, previous, node }) =>
-      id < later.id && previous === earlier.id && history.skews[node] > history.skews[later.node],
+      id < later.id &&
+      (previous === earlier.id || (isLagging && id > earlier.id)) &&
+      history.skews[node] > history.skews[later.node],
   )
   const isRefreshed = history.scenario.features.has('refresh') && later.previous > earlier.id
-  return !isRetired && !isRefreshed && later.start < freshUntil(history, earlier, later.node)
+  // What has replaced it may be gone sooner, and then leaves no `previous` to tell by.
+  const isCutShort = history.writes.some(
+    (each) => each.key === later.key && each.isLagging && each.generation > earlier.id && each.start < later.start,
+  )
+  return !isRetired && !isRefreshed && !isCutShort && later.start < freshUntil(history, earlier, later.node)
 }
 
 /** The lock is renewed at each third of a lease of at least a second, so it outlives a short pause or lag. */
@@ -123,6 +130,8 @@ export const once: Record<string, Check> = {
         const start = Math.min(call.start, history.generations[write.generation].call.start)
         if (ownGeneration(history, call) || !isCalm(history, call.key, { start, end })) continue
         if (call.way === 'refresh' || mayQueue(history, call, call)) continue
+        // Once the window of `replicaLag` is over, it is not for waiters either.
+        if (write.isLagging && freshUntil(history, history.generations[write.generation], call.node) < end) continue
         if (call.end < Infinity) verify(call.end <= end, { call, write })
       }
     }

@@ -1,5 +1,16 @@
 import type { Generation, History } from '../world/history'
-import { type Check, concerns, generationsOf, headsIn, isCalm, isCutOff, overlap, PROMPTLY, tenureOf } from './facts'
+import {
+  type Check,
+  concerns,
+  generationsOf,
+  headsIn,
+  isCalm,
+  isCutOff,
+  mayLag,
+  overlap,
+  PROMPTLY,
+  tenureOf,
+} from './facts'
 import { idleWaits } from './lock'
 
 const takesSlot = ({ call }: Generation) => call.way !== 'set' && call.outer === undefined
@@ -49,6 +60,8 @@ export const source: Record<string, Check> = {
         const isRefreshed = history.calls.some(
           (each) => each.way === 'refresh' && each.key !== key && each.key[0] === key[0] && overlap(each, span),
         )
+        // An error that may have come from a replica that was behind is remembered only for the window.
+        if (mayLag(history, failed) && (failed.recentlyInvalidated || history.scenario.addedTags.length > 0)) continue
         if (isCold && isAlone && isQuiet && !isRefreshed && !failed.previous && failed.inputs.length === 0)
           verify(!others.some((each) => each.call === later), { failed, later })
       }

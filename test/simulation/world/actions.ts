@@ -61,27 +61,51 @@ async function setAndRead(world: World, node: Node, key: string) {
 }
 
 async function invalidate(world: World, node: Node, soft: boolean) {
-  const { random, scenario } = world
   const { cache } = node
-  const inUse = [...scenario.policyTags, ...scenario.addedTags]
-  const targets = [{ key: random.pick(scenario.keys)[0] }, { tag: random.pick(TAGS) }, { tag: random.pick(inUse) }, {}]
-  const { key, tag } = random.pick(targets)
+  const { key, tag } = drawTarget(world)
   const applying = key
     ? cache.delete(canonicalKey(key), soft, { key })
     : cache.invalidate(tag ? { tags: [tag], soft } : { everything: true, soft })
   await note(world, node, { key, tag, soft }, applying)
-  // The very next call is the likeliest to get what it must not.
-  for (let left = random.integer(0, 2); left > 0; left--) callOn(world)
+  callAfterWrite(world)
 }
 
-async function note(world: World, { id }: Node, target, applying: Promise<void>) {
+export function drawTarget({ random, scenario }: World): { key?: string; tag?: string } {
+  const inUse = [...scenario.policyTags, ...scenario.addedTags]
+  const targets = [{ key: random.pick(scenario.keys)[0] }, { tag: random.pick(TAGS) }, { tag: random.pick(inUse) }, {}]
+  return random.pick(targets)
+}
+
+/** The very next call is the likeliest to get what it must not. */
+export function callAfterWrite(world: World) {
+  for (let left = world.random.integer(0, 2); left > 0; left--) callOn(world)
+}
+
+/** Commits a write, and puts its invalidation in the history. Some calls are aimed at the time before the replica has it. */
+export function commit(world: World, { id }: Node, target, isRolledBack = false) {
+  const { random, scenario, history, clock } = world
   const invalidation: Invalidation = { ...world.span(), node: id, ...target }
-  world.history.invalidations.push(invalidation)
+  history.invalidations.push(invalidation)
+  if (!world.uses('replica') || isRolledBack) return invalidation
+  const { replicaLag } = scenario.times
+  // Clocks are read in whole milliseconds.
+  invalidation.replicatedAt = clock.now + random.pick([replicaLag - 2, random.upTo(replicaLag - 2)])
+  // The write's invalidation has been applied, and may have yet to be announced.
+  if (world.mayAdd()) clock.after(random.upTo(random.pick([2, 10]) * scenario.latency), () => callOn(world))
+  world.stir(random.pick([random.upTo(replicaLag), replicaLag - 10]))
+  return invalidation
+}
+
+/** The servers that an invalidation's error names. A node that has closed applies it nowhere. */
+export const missedBy = (world: World, error): string[] =>
+  error.code === 'FST_DOGPILE_CLOSED' ? world.servers.map(({ name }) => name) : error.servers
+
+async function note(world: World, node: Node, target, applying: Promise<void>) {
+  const invalidation = commit(world, node, target)
   try {
     await applying
   } catch (error) {
-    // A node that has closed applies it nowhere.
-    invalidation.missed = error.code === 'FST_DOGPILE_CLOSED' ? world.servers.map(({ name }) => name) : error.servers
+    invalidation.missed = missedBy(world, error)
   }
   invalidation.end = world.clock.now
 }

@@ -5,6 +5,8 @@ import { ITEM_LIMIT } from './scenario'
 import type { World } from './world'
 
 const FATES = ['fail', 'answer', 'skip', 'hang'] as const
+/** The calls that follow a generation may cause generations, so only the first have them. */
+const MOST_FOLLOWED = 20
 const PADDING = 'x'.repeat(2.5 * ITEM_LIMIT)
 
 /** One call of a generator, or of a batch's `load`. Its values and errors name the generation that made them. */
@@ -26,6 +28,7 @@ export async function generate(
     const id = history.generations.length
     const generation: Generation = { ...world.span(), id, node: node.id, key, call, fate, tags, previous, inputs }
     history.generations.push(generation)
+    if (world.uses('replica')) readDatabase(world, generation, contextOf(key), get)
     if (call.batched) noteAbort(world, generation, contextOf(key).signal)
     return generation
   })
@@ -63,6 +66,20 @@ export const valueMadeBy = ({ scenario }: World, generation: number) => ({
   generation,
   padding: scenario.chunked ? PADDING : '',
 })
+
+/** If the replica is behind, the key is asked for again just after its value has to be gone, or later. */
+function readDatabase(world: World, generation: Generation, { recentlyInvalidated }: GenerationContext, get) {
+  const { random, scenario, history, clock, nodes } = world
+  const readsReplica = !(scenario.readsPrimary && recentlyInvalidated)
+  Object.assign(generation, { recentlyInvalidated, readsReplica })
+  if (!readsReplica || !history.invalidations.some(({ replicatedAt }) => replicatedAt > clock.now)) return
+  for (let left = 2; left > 0 && generation.call.outer === undefined && generation.id < MOST_FOLLOWED; left--) {
+    clock.after(scenario.times.replicaLag + random.upTo(random.pick([10, 400, 5000])), () => {
+      const node = random.pick(nodes)
+      node.after(0, () => get(world, node, generation.key))
+    })
+  }
+}
 
 function noteAbort({ clock }: World, generation: Generation, signal: AbortSignal) {
   const note = () => {

@@ -33,10 +33,14 @@ export interface Generation extends Span {
   previous: number | undefined
   /** The calls that it made, with `nested`. */
   inputs: Call[]
+  recentlyInvalidated?: boolean
+  /** As it began, it read the replica and not the primary. */
+  readsReplica?: boolean
   /** For a batch, whose time runs from its locks and not from the call of `load`. */
   abortedAt?: number
 }
 
+/** It stands for a write to the database too, which is committed at its `start`. */
 export interface Invalidation extends Span {
   node: number
   soft: boolean
@@ -45,6 +49,22 @@ export interface Invalidation extends Span {
   tag?: string
   /** The servers that its rejection named. */
   missed?: string[]
+  /** When the replica has the write. Undefined if there is no replica, or the write was rolled back. */
+  replicatedAt?: number
+  /** It was asked for in a transaction, and lasts from the end of that until `transaction` has settled. */
+  wasDeferred?: boolean
+}
+
+/** A read in a transaction, whose generator sees what is not committed. */
+export interface TransactionRead extends Span {
+  node: number
+  key: string
+  /** What its generator makes, in place of a generation's id. It is negative. */
+  uncommitted: number
+  got?: number
+  error?: string
+  generatedAt?: number
+  recentlyInvalidated?: boolean
 }
 
 /** A head that a server took. */
@@ -53,6 +73,8 @@ export interface Write {
   key: string
   kind: Head['kind']
   generation: number | undefined
+  ttl: number | undefined
+  isLagging: boolean | undefined
 }
 
 export interface Incident extends Span {
@@ -83,6 +105,7 @@ export class History {
   readonly calls: Call[] = []
   readonly generations: Generation[] = []
   readonly invalidations: Invalidation[] = []
+  readonly transactionReads: TransactionRead[] = []
   readonly writes: Write[] = []
   readonly incidents: Incident[] = []
   readonly leftovers: Leftover[] = []

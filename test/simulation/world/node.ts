@@ -11,6 +11,8 @@ const SKEWS = [-600_000, -300, 0, 300, 600_000]
 export class Node {
   readonly cache: Cache
   readonly values: Values
+  /** The invalidations that failed after their transactions, which only the log tells of. */
+  readonly lateFailures: { time: number; error: unknown }[] = []
   private isDead = false
   /** What fell due during a pause. */
   private backlog: (() => void)[] | undefined
@@ -31,7 +33,7 @@ export class Node {
       maxGenerations: scenario.maxGenerations,
       nested: scenario.nested,
       log: {
-        error: (details, message) => this.logDown(details, message),
+        error: (details, message) => this.logError(details, message),
         info: (details) => this.logBack(details),
         warn() {},
       },
@@ -85,7 +87,8 @@ export class Node {
     })
   }
 
-  private logDown({ server }: { server?: string }, message: string) {
+  private logError({ server, err }: { server?: string; err?: unknown }, message: string) {
+    if (message.includes('after its write')) this.lateFailures.push({ time: this.world.clock.now, error: err })
     if (message.includes('is down')) this.world.history.outages.push({ ...this.world.span(), node: this.id, server })
   }
 

@@ -9,6 +9,11 @@ export class Random {
     return ((bits ^ (bits >>> 14)) >>> 0) / 2 ** 32
   }
 
+  /** Another sequence, which takes nothing from this one. */
+  fork() {
+    return new Random(Math.imul(this.state, 0x9e3779b1))
+  }
+
   chance(probability: number) {
     return this.next() < probability
   }

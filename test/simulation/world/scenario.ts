@@ -10,7 +10,10 @@ const TROUBLES = [
 /** What an app has to ask for. `nests`: generators ask for other keys, with or without `nested`. */
 const FEATURES = ['limit', 'errorTtl', 'nests', 'set', 'refresh', 'versions'] as const
 
-export type Feature = (typeof FEATURES)[number]
+/** `replica`: generators read from one that lags, with `replicaLag`. */
+const DATABASE_FEATURES = ['replica', 'transactions'] as const
+
+export type Feature = (typeof FEATURES | typeof DATABASE_FEATURES)[number]
 export type Trouble = (typeof TROUBLES)[number]
 export type Scenario = ReturnType<typeof drawScenario>
 
@@ -24,6 +27,9 @@ export function drawScenario(random: Random) {
   if (random.chance(0.2)) troubles.add('fail')
   const features = new Set<Feature>(random.chance(0.4) ? random.some(FEATURES, 0.3) : [])
   if (features.has('errorTtl')) troubles.add(random.pick(['fail', 'answer']))
+  const database = random.fork()
+  for (const feature of database.some(DATABASE_FEATURES, features.size > 0 ? 0.25 : 0.1)) features.add(feature)
+  if (features.has('replica')) troubles.add(database.pick(['invalidate', 'invalidate', 'soften']))
   const wantsKeys = features.has('limit') || features.has('nests')
   const plainKeys = ['a', 'b', 'c'].slice(0, random.pick(wantsKeys ? [2, 3, 3] : [1, 1, 2, 3]))
   return {
@@ -44,6 +50,8 @@ export function drawScenario(random: Random) {
     /** What the cache first takes the item limit to be. If that is too high, it has to learn the server's. */
     itemLimit: random.pick([ITEM_LIMIT, 2 * ITEM_LIMIT]),
     batches: random.chance(0.2),
+    /** Whether a generator that is told of a recent invalidation reads the primary. */
+    readsPrimary: database.chance(0.3),
     policyTags: random.some(TAGS, 0.25),
     addedTags: random.some(TAGS, 0.4),
     /** In milliseconds. */
@@ -55,6 +63,7 @@ export function drawScenario(random: Random) {
       maxWait: random.pick([500, 6000, 6000]),
       errorTtl: features.has('errorTtl') ? random.pick([300, 3000]) : 0,
       leaseTime: random.pick([300, 1000, 1000, 3000]),
+      replicaLag: features.has('replica') ? database.pick([100, 500, 1500, 4000]) : 0,
     },
     options: {
       background: random.chance(0.25) && random.pick([0, 0, 30]),

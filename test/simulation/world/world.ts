@@ -5,6 +5,7 @@ import { Node } from './node'
 import { Random } from './random'
 import { drawScenario, type Feature, type Scenario, type Trouble } from './scenario'
 import { Server } from './server'
+import { transact } from './transactions'
 import { headNameOf, WriteLog } from './write-log'
 
 /** A fleet and its servers, for the length of one history. */
@@ -19,6 +20,11 @@ export class World {
   readonly nodes: Node[] = []
   private readonly everyNode: Node[] = []
   private extrasLeft = 14
+  private end: () => void
+  /** Resolves once the history is over. */
+  readonly ended = new Promise<void>((resolve) => {
+    this.end = resolve
+  })
 
   constructor(seed: number, given: Partial<Scenario> = {}) {
     this.random = new Random(seed)
@@ -40,12 +46,15 @@ export class World {
       for (let left = random.integer(1, 3); left > 0; left--)
         clock.after(start + random.upTo(spread), () => callOn(this))
       clock.after(start + random.upTo(spread), () => act(this))
+      if (this.uses('transactions') && random.chance(0.6))
+        clock.after(start + random.upTo(spread), () => transact(this))
       start += random.upTo(random.pick([200, 1200, 3500]))
     }
     await clock.run()
     for (const server of this.servers) this.history.leftovers.push(...server.contents())
     // Every AsyncLocalStorage that is left on slows down every promise.
     for (const { cache } of this.everyNode) cache.scopes?.close()
+    this.end()
     return this.history
   }
 

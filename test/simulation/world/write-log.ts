@@ -22,7 +22,8 @@ export class WriteLog {
     const head = key && decodeHead(name, bytes)
     if (!head) return void this.others.set(name, bytes)
     const body = head.chunks ? this.others.get(names.chunk(head.id, 0)) : head.times && bodyIn(bytes)
-    const generation = body && Number(/"generation":(\d+)/.exec(body.toString())?.[1])
-    this.world.history.writes.push({ start: this.world.clock.now, key, kind: head.kind, generation })
+    const generation = body && Number(/"generation":(-?\d+)/.exec(body.toString())?.[1])
+    const { ttl, isLagging } = head.times ?? {}
+    this.world.history.writes.push({ start: this.world.clock.now, key, kind: head.kind, generation, ttl, isLagging })
   }
 }
