@@ -54,6 +54,9 @@ export async function generate(
   }
   if (fate === 'fail') world.stir(random.upTo(1100))
   if (fate === 'fail' || fate === 'answer') {
+    // Few other calls come to this process while it remembers the error.
+    if (world.uses('errorTtl') && world.mayAdd())
+      node.after(random.upTo(scenario.times.errorTtl), () => get(world, node, calls[0].key))
     throw {
       statusCode: fate === 'fail' ? 500 : 404,
       generations: Object.fromEntries(generations.map(({ key, id }) => [key, id])),
