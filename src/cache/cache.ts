@@ -241,8 +241,8 @@ export class Cache {
     const { core } = this
     const scope = this.scopes?.current()
     const caller = new Caller(core, job, { earliness: earlinessOf(core, job), scope, wantsOwnResult: isAlways })
-    const addTags = scope && this.nested?.bypass(scope, job, locate(core, job.key))
-    return this.verifier.get({ caller, isAlways, ask: () => this.resolve(caller), addTags })
+    const outer = scope && this.nested?.bypass(scope, job, locate(core, job.key))
+    return this.verifier.get({ caller, isAlways, ask: () => this.resolve(caller), outer })
   }
 
   private bypass<T>(job: Job<T>, reason: string): Promise<Result<T>> {

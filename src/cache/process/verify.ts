@@ -20,7 +20,8 @@ interface Check<T> {
   readonly isAlways: boolean
   /** Answers the caller from the cache. */
   readonly ask: () => Promise<Result<T>>
-  readonly addTags: Direct['addTags']
+  /** With `nested`, what tells the generator around it of this run. */
+  readonly outer: Pick<Direct, 'addTags' | 'onEnd'> | undefined
 }
 
 /** The `verify` option. It stands around the cache: a caller is answered as usual, and then runs its own generator too. */
@@ -104,7 +105,7 @@ export class Verifier {
     try {
       const result = await generateDirectly(core, job, {
         bypass: 'verify',
-        addTags: check.addTags,
+        ...check.outer,
         onProduct(product, { refusal }) {
           isComparable = product?.use !== 'skip' && (product ?? refusal) !== undefined
         },
