@@ -1,9 +1,10 @@
-import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs'
+import { cpSync, existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { basename, join } from 'node:path'
 import { pathToFileURL } from 'node:url'
 import { afterAll, beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest'
 import { root } from '../../scripts/root.mjs'
+import { scriptOf, withRequire } from '../docs/examples'
 import { createProject, fixture, manifest, run } from '../package/project'
 import { startMemcached } from '../support/memcached'
 
@@ -96,13 +97,53 @@ async function expectToWork(project) {
   expect(compiled).toEqual({ code: 0, output: '' })
 }
 
+/** What the README's example leaves to the reader, and a visit to the app that it builds. */
+const READERS_APP = `
+const user = { name: 'Ann' }
+const auth = async () => {}
+const loadUser = async () => ({ ...user })
+const saveUser = async (_, changes) => Object.assign(user, changes)
+const buildReport = async () => [user.name]
+const loadTopTen = async () => ['ten']
+`
+const VISIT = `
+const read = async () => [(await app.inject('/users/7')).json().name, ...(await app.inject('/report')).json()]
+const seen = [top, await read(), await read()]
+await app.inject({ method: 'PUT', url: '/users/7', body: { name: 'Bea' } })
+seen.push(await read())
+const { hits, storeErrors } = app.smartCache.stats()
+await app.close()
+console.log(JSON.stringify({ seen, hits, storeErrors }))
+`
+
+async function expectReadmeToRun(project, { hasOtel }) {
+  expect(existsSync(join(project.folder, 'node_modules/@opentelemetry/api'))).toBe(hasOtel)
+  const instrument = hasOtel ? "import { instrument } from 'fastify-dogpile/otel';\ninstrument(app.smartCache)" : ''
+  const script = [READERS_APP, await scriptOf('README.md', 'fastify-dogpile'), instrument, VISIT].join('\n')
+  const forms = { 'readme.mjs': script, 'readme.cjs': `async function main() {\n${withRequire(script)}}\nmain()` }
+  for (const [name, text] of Object.entries(forms)) {
+    const memcached = await startMemcached()
+    onTestFinished(() => memcached.stop())
+    // The example names memcached's usual port, where the machine may have a server of its own.
+    expect(text).toContain('127.0.0.1:11211')
+    writeFileSync(join(project.folder, name), text.replace('127.0.0.1:11211', memcached.address))
+    const { code, output } = await project.node([name])
+    expect(code, output).toBe(0)
+    const seen = [['ten'], ['Ann', 'Ann'], ['Ann', 'Ann'], ['Bea', 'Bea']]
+    expect(JSON.parse(/^\{"seen".*/m.exec(output)[0]), name).toEqual({ seen, hits: 2, storeErrors: 0 })
+  }
+}
+
 test.for([
   ['npm pack', () => tarball],
   ['a git URL', () => `git+${pathToFileURL(clone)}`],
-])('installed from %s, it caches on memcached by import and by require, with sound types', async ([, source]) => {
+])('installed from %s, it and the README work by import and by require, with sound types', async ([, source]) => {
   const project = createUsersProject()
   await succeed(project.folder, 'npm', 'install', '--prefer-offline', source(), ...BESIDES)
   await expectToWork(project)
+  await expectReadmeToRun(project, { hasOtel: false })
+  await succeed(project.folder, 'npm', 'install', '--prefer-offline', '@opentelemetry/api@1')
+  await expectReadmeToRun(project, { hasOtel: true })
 })
 
 describe('where no install script may run, a tarball built in a clone works', () => {
