@@ -1,4 +1,5 @@
 import { describe, expect, test, vi } from 'vitest'
+import { freePort } from '../support/memcached'
 import { failing, manualGenerator, onEachStore, startApp, stopClock, unreachable, waiting } from '../support/stores'
 import { times } from '../support/times'
 import { gate, until } from '../support/until'
@@ -133,6 +134,13 @@ test('a 4xx error is an answer: the caller gets it, and it is a mismatch', async
   expect(await mismatches()).toMatchObject([{ path: '' }])
 })
 
+test('without its server, a caller gets its own result and nothing is compared', async () => {
+  const app = await startApp({ servers: `127.0.0.1:${await freePort()}`, defaults: ALWAYS })
+  const mismatches = mismatchesOf(app)
+  for (const value of [1, 2]) expect(await app.smartGet('key', () => value)).toBe(value)
+  expect([await mismatches(), app.smartCache.stats()]).toMatchObject([[], { hits: 1, verifications: 0 }])
+})
+
 test('a result that the generator skips is not compared', async () => {
   const app = await memoryApp({ defaults: ALWAYS })
   const mismatches = mismatchesOf(app)
@@ -255,6 +263,18 @@ describe('with nested', () => {
     await app.smartGet('page', () => user('blues'))
     await app.smartCache.invalidateTags('blues')
     expect(await app.smartCache.peek('page')).toBeUndefined()
+  })
+
+  test.each([SAMPLED, { bypass: true }])('with %o, skip() and setTtl() still bind the outer entry', async (policy) => {
+    const advance = stopClock()
+    sampleEveryHit()
+    const app = await memoryApp({ nested: true })
+    await app.smartGet('user', () => 'whole')
+    await app.smartGet('skipped', () => app.smartGet('user', policy, ({ skip }) => skip() ?? 'partial'))
+    await app.smartGet('brief', () => app.smartGet('user', policy, ({ setTtl }) => setTtl('1s') ?? 'partial'))
+    advance(1000)
+    expect(await app.smartCache.peek('skipped')).toBeUndefined()
+    expect(await app.smartCache.peek('brief')).toMatchObject({ fresh: false })
   })
 
   test('a cycle is still an error', async () => {

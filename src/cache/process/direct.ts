@@ -8,8 +8,8 @@ import { namedTagsOf } from './run'
 export interface Direct {
   readonly bypass: string
   readonly addTags?: ((tags: readonly string[]) => void) | undefined
-  /** Called when the generator has returned or thrown. */
-  readonly onEnd?: () => void
+  /** Called when the generator has returned or thrown, with what it made. */
+  readonly onEnd?: (product: Product | undefined) => void
   /** Told what the generator made. */
   readonly onProduct?: (product: Product | undefined, generation: Generation<unknown>) => void
 }
@@ -32,17 +32,18 @@ export async function generateDirectly<T>(core: Core, job: Job<T>, direct: Direc
     removeTask()
   }
   controller.signal.addEventListener('abort', end)
+  let product: Product | undefined
   try {
     const { signal } = controller
     const generation = { signal, previous: undefined, recentlyInvalidated, isBackground: false, bypass, addTags }
-    const product = await job.generate(generation)
+    product = await job.generate(generation)
     direct.onProduct?.(product, generation)
     const now = runtime.now()
     const entry = product?.body && { value: job.open(product.body, false), createdAt: now, staleAt: now }
     return { outcome: 'generated', entry, hadOld: false, stored: false, bypass }
   } finally {
     end()
-    direct.onEnd?.()
+    direct.onEnd?.(product)
   }
 }
 

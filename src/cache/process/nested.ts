@@ -138,9 +138,10 @@ export class Nested {
         run.addTags(tags)
         reads.add(tags.map(tagIdOf))
       },
-      onEnd() {
+      onEnd: (product) => {
         const { hard, soft } = run.lagEnds()
-        reads.staleAt = Math.min(reads.staleAt, soft)
+        reads.staleAt = Math.min(reads.staleAt, soft, this.runtime.now() + (product?.ttl ?? Infinity))
+        reads.areStorable &&= product?.use !== 'skip'
         reads.goneAt = Math.min(reads.goneAt, hard)
       },
     }
