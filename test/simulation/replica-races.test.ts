@@ -2,6 +2,7 @@ import { afterEach, expect, test, vi } from 'vitest'
 import { Lease } from '../../src/cache/protocol/lease'
 import { StoreError } from '../../src/store/operation'
 import { stage } from './stage'
+import { names } from './world/write-log'
 
 const LAG = { replicaLag: 1000 }
 const WRITTEN_AT = 5000
@@ -26,7 +27,7 @@ test('promise 9: hearing of a gap during a slow generation does not prolong what
     return row
   })
   clock.after(WRITTEN_AT + 3000, () => {
-    server.chatter(1100)
+    server.delete(names.changeLog)
     void nodes[0].values.get('other', () => 'any')
   })
   const later = call(WRITTEN_AT + 3200, 1, readReplica)

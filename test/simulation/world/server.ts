@@ -81,8 +81,9 @@ export class Server {
   }
 
   /** Other keys are invalidated, so many that the change log has to be cut. */
-  chatter(count = this.world.random.pick([20, 130, 260, 1100])) {
-    const records = Array.from({ length: count }, (_, mark) => recordOf(mark, false))
+  chatter() {
+    const { random } = this.world
+    const records = Array.from({ length: random.pick([20, 130, 260, 1100]) }, (_, mark) => recordOf(mark, false))
     this.apply(new Operation('append', names.changeLog, Buffer.from(records.join(''))))
   }
 
