@@ -1,4 +1,5 @@
-// Runs the measures that are named, or all but the slow one of memory, and prints a table for each.
+// Runs the measures that are named, or else the README's, and prints their tables. `--all` adds the other measures, but
+// for the slow one of memory, and every contender.
 import { cpus } from 'node:os'
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
@@ -6,28 +7,31 @@ import { install } from '../scripts/install.mjs'
 import { which } from '../scripts/which.mjs'
 
 const BY_WRK = ['routes', 'gzip', 'uncached', 'many-urls', 'route-traffic']
-const USUAL = [
-  ...BY_WRK,
-  'values',
-  'traffic',
-  'herd',
-  'cold-start',
+/** The figures of the README, and what they cost Redis. */
+const SHORT = ['traffic', 'database', 'route-traffic', 'values', 'routes', 'redis-cpu', 'herd', 'cold-start']
+const LONG = [
+  ...SHORT,
+  'gzip',
+  'uncached',
+  'many-urls',
   'nesting',
   'full',
   'client',
   'allocation',
   'scaling',
   'operations',
-  'redis-cpu',
 ]
-const ALL = [...USUAL, 'memory']
-const USAGE = `Usage: npm run bench -- [${ALL.join(' | ')}]... [--rounds 1..99] [--chart file.svg]`
+const KNOWN = [...LONG, 'memory']
+const USAGE = `Usage: npm run bench -- [${KNOWN.join(' | ')}]... [--all] [--rounds 1..99] [--chart file.svg]`
 
 function readArguments() {
-  const options = { rounds: { type: 'string', default: '20' }, chart: { type: 'string' } }
+  const options = { all: { type: 'boolean', default: false }, rounds: { type: 'string' }, chart: { type: 'string' } }
   const { values, positionals } = parseArgs({ options, allowPositionals: true })
-  if (!/^[1-9]\d?$/.test(values.rounds) || positionals.some((name) => !ALL.includes(name))) throw new Error(USAGE)
-  return { measures: positionals.length > 0 ? positionals : USUAL, rounds: Number(values.rounds), chart: values.chart }
+  const { all, rounds = all ? '20' : '6', chart } = values
+  if (!/^[1-9]\d?$/.test(rounds) || positionals.some((name) => !KNOWN.includes(name))) throw new Error(USAGE)
+  if (chart && !all) throw new Error(`--chart draws every contender, so it needs --all.\n${USAGE}`)
+  const measures = positionals.length > 0 ? positionals : all ? LONG : SHORT
+  return { measures, all, rounds: Number(rounds), chart }
 }
 
 async function main() {
@@ -46,7 +50,8 @@ async function main() {
   for (const program of ['redis-server', 'varnishd']) {
     if (!which(program)) console.log(`${program} is not on PATH, so the peers that need it are left out.`)
   }
-  if (measures === USUAL) console.log('All the measures take over an hour. Name some, or give fewer --rounds.')
+  if (measures === SHORT) console.log('This takes about ten minutes. --all adds the other measures and contenders.')
+  if (measures === LONG) console.log('All the measures take over an hour. Name some, or give fewer --rounds.')
   for (const name of measures) await (await import(`./measures/${name}.mjs`)).default(options)
 }
 

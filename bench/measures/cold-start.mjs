@@ -1,4 +1,4 @@
-import { SHARED_PEERS } from '../support/contenders.mjs'
+import { lineUp, SHARED_PEERS } from '../support/contenders.mjs'
 import { printTable, withSpread } from '../support/report.mjs'
 import { quantile, takeTurns } from '../support/rounds.mjs'
 import { scope } from '../support/scope.mjs'
@@ -15,7 +15,7 @@ const ROWS = {
   'dogpile, after a soft clear, maxGenerations: 3': { contender: 'dogpile', plugin: LIMIT, isCleared: true },
 }
 
-export default function coldStart({ rounds }) {
+export default function coldStart({ rounds, all }) {
   return scope(async (own) => {
     const stores = await startStores(own)
     const source = await own(startWorker('source', {}))
@@ -23,6 +23,7 @@ export default function coldStart({ rounds }) {
     let starts = 0
     const turns = {}
     for (const [label, { isCleared, ...row }] of Object.entries(ROWS)) {
+      if (!all && (isCleared || lineUp([row.contender]).length === 0)) continue
       const start = (_, index) => own(startWorker('cold-start', { ...row, ...stores, port, seed: index + 1 }))
       const fleet = await Promise.all(Array.from({ length: PROCESSES }, start))
       const onAll = (...call) => Promise.all(fleet.map((worker) => worker.call(...call)))

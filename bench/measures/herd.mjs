@@ -1,6 +1,6 @@
 import { Agent } from 'node:http'
 import { setTimeout as pause } from 'node:timers/promises'
-import { PEERS, startApp } from '../support/contenders.mjs'
+import { lineUp, PEERS, startApp } from '../support/contenders.mjs'
 import { bodyFor } from '../support/data.mjs'
 import { expectItem } from '../support/http.mjs'
 import { printTable, withSpread } from '../support/report.mjs'
@@ -46,11 +46,11 @@ function herdOn(fleet) {
   }
 }
 
-export default function herd({ rounds }) {
+export default function herd({ rounds, all }) {
   return scope(async (own) => {
     const settings = { ...SETTINGS, ...(await startStores(own)) }
     const herds = {}
-    const setUps = [['dogpile'], ['dogpile', { background: true }], ...PEERS.map((name) => [name])]
+    const setUps = [['dogpile'], ['dogpile', { background: true }], ...lineUp(PEERS, all).map((name) => [name])]
     for (const [name, more] of setUps) {
       const length = name === 'Varnish' ? 1 : PROCESSES
       const fleet = await Promise.all(Array.from({ length }, () => startApp(own, name, { ...settings, ...more })))

@@ -1,4 +1,4 @@
-import { CEILING, startApp, TRAFFIC } from '../support/contenders.mjs'
+import { CEILING, lineUp, startApp, TRAFFIC } from '../support/contenders.mjs'
 import { freeSource } from '../support/data.mjs'
 import { expectItem } from '../support/http.mjs'
 import { MIXES, streamOf } from '../support/mixes.mjs'
@@ -12,13 +12,13 @@ import { saveCalls, wrkOn } from '../support/wrk.mjs'
 const ROUND = 20_000
 const CHECKED_URLS = 20
 
-function play(mix, rounds) {
+function play(mix, { rounds, all }) {
   return scope(async (own) => {
     const stores = await startStores(own)
     const calls = await own(saveCalls(streamOf(mix)(1.25 * ROUND * (rounds + 2))))
     const source = freeSource(mix.bytes)
     const loads = {}
-    for (const contender of [...TRAFFIC, CEILING]) {
+    for (const contender of lineUp([...TRAFFIC, CEILING], all)) {
       const { port } = await startApp(own, contender, { ...stores, bytes: mix.bytes, isFree: true })
       loads[contender] = wrkOn(port, calls, {}, ROUND)
       // With the round that `takeTurns` gives each first, that is 40,000 calls to warm up.
@@ -29,8 +29,9 @@ function play(mix, rounds) {
   })
 }
 
-export default async function routeTraffic({ rounds }) {
+export default async function routeTraffic(options) {
   const byMix = {}
-  for (const [name, mix] of Object.entries(MIXES)) byMix[name] = await play(mix, rounds)
+  for (const [name, mix] of Object.entries(MIXES)) byMix[name] = await play(mix, options)
   printMixes('Routes under production-shaped traffic: requests a second, and their share of the best peer', byMix)
+  printMixes('The same, as a share of a ready Buffer', byMix, [CEILING])
 }

@@ -31,6 +31,13 @@ export const TRAFFIC_PEERS = [...SHARED_PEERS, 'BentoCache, memory, Redis and bu
 export const TRAFFIC = ['dogpile', ON_REDIS, ...TRAFFIC_PEERS, 'Bare get and set'].filter(isInstalled)
 export const PEERS = [...NODE_PEERS, 'Varnish'].filter(isInstalled)
 
+/** A short run has only our default set-ups, the ceiling, and the peers that have led some table. */
+const LEADING = ['dogpile', ON_REDIS, CEILING, 'async-cache-dedupe, Redis', 'BentoCache, memory, Redis and bus']
+if (!which('redis-server')) LEADING.push('cachified, memjs')
+
+/** Those of `names` that take part in this run. */
+export const lineUp = (names, all) => names.filter((name) => all || LEADING.includes(name))
+
 /** A server for `/items/:id`. `settings` are those of `workers/app.mjs`. */
 export async function startApp(own, contender, settings) {
   const options = { contender, ttl: 3600, stale: 0, ...settings }

@@ -26,10 +26,15 @@ export function printRates(title, [unit, comparison], samples, baseline) {
 }
 
 /** A column for each mix. `byMix` holds each one's samples, by contender. */
-export function printMixes(title, byMix) {
-  const cell = (samples, name) =>
-    `${figure(median(samples[name]))}: ${withSpread(ratios(samples[name], bestOf(samples, TRAFFIC_PEERS)), 2)}`
+export function printByMix(title, byMix, cell) {
   const columns = Object.values(byMix)
   const rows = Object.keys(columns[0]).map((name) => [name, ...columns.map((samples) => cell(samples, name))])
   printTable(title, ['', ...Object.keys(byMix)], rows)
+}
+
+/** Rates, each with its share of the best of `rivals`. */
+export function printMixes(title, byMix, rivals = TRAFFIC_PEERS) {
+  const cell = (samples, name) =>
+    `${figure(median(samples[name]))}: ${withSpread(ratios(samples[name], bestOf(samples, rivals)), 2)}`
+  printByMix(title, byMix, cell)
 }

@@ -42,6 +42,9 @@ export const median = (samples) => quantile(samples, 0.5)
 /** Round by round, since the machine's speed drifts. */
 export const ratios = (samples, baseline) => samples.map((sample, round) => sample / baseline[round])
 
-/** The samples of whichever of `names` has the highest median. */
+/** The samples of whichever of `names` took part and has the highest median. */
 export const bestOf = (samples, names) =>
-  names.map((name) => samples[name]).reduce((best, each) => (median(each) > median(best) ? each : best))
+  names
+    .filter((name) => name in samples)
+    .map((name) => samples[name])
+    .reduce((best, each) => (median(each) > median(best) ? each : best))
