@@ -76,6 +76,8 @@ end
 
 local function change(verb, key, seconds, expected, item)
   if verb == 'i' then return increment(key, item) end
+  -- Most adds find nothing there, and need no look. One that finds something goes on, as that may be no item.
+  if verb == 'a' and seconds > 0 and not isFull and call('SET', key, run .. item, 'NX', 'EX', seconds) then return 1 end
   local token = verb ~= 's' and tokenAt(key)
   if verb == 'a' and token or verb == 'c' and token ~= expected then return 0 end
   if (verb == 't' or verb == 'p') and not token then return 0 end
