@@ -1,5 +1,8 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
+import { canonicalKey } from '../../src/base/key'
+import { Names } from '../../src/cache/format/names'
 import { startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+import { until } from '../support/until'
 
 describe('local copies', () => {
   const memcached = useMemcached()
@@ -35,6 +38,35 @@ describe('local copies', () => {
     const { gets, bytes } = await costOf(app, getAll)
     expect(gets).toBeGreaterThan(1)
     expect(bytes).toBeLessThan(large.length / 4)
+  })
+
+  test.each(['1h', Infinity])('promise 7: with a ttl of %s, an eviction is noticed after 10 s', async (ttl) => {
+    const advance = stopClock()
+    const options = memcached.options()
+    const [app, other] = [await startApp(options), await startApp(options)]
+    const { client } = app.smartCache
+    await app.smartGet('k', ttl, () => 'old')
+    await client.delete(new Names(options.namespace).head(canonicalKey('k')))
+    expect(await other.smartGet('k', ttl, () => 'new')).toBe('new')
+
+    advance(9999)
+    expect((await costOf(app, () => app.smartGet('k', ttl, unreachable))).gets).toBe(1)
+    advance(1)
+    expect(await app.smartGet('k', ttl, unreachable)).toBe('new')
+  })
+
+  test("promise 6: a copy that has expired by the server's clock is not kept fresh by a slow one here", async () => {
+    const advance = stopClock()
+    const options = memcached.options()
+    const [app, other] = [await startApp(options), await startApp({ ...options, local: false })]
+    await app.smartGet('k', 2, () => 'old')
+    await until(async () => !(await other.smartCache.peek('k')).fresh)
+    // Each app knows the server's clock only to a second.
+    const expiredAt = performance.now()
+    await until(() => performance.now() > expiredAt + 1100)
+
+    advance(1000)
+    expect(await app.smartGet('k', 2, () => 'new')).toBe('new')
   })
 
   test.each([[false], [{ maxBytes: 50_000 }]])('with local: %o the body is fetched', async (local) => {

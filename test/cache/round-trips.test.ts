@@ -65,7 +65,7 @@ describe.each(['binary', 'text'])('round trips that a caller waits for, in the %
       const { app, other, advance, tripsOf } = await setUp()
       await ask(other)
       const counts = [await tripsOf(() => ask(app)), await tripsOf(() => ask(app))]
-      advance(1000)
+      advance(10_000)
       counts.push(await tripsOf(() => ask(app)))
       await other.smartCache.delete('unrelated')
       counts.push(await tripsOf(() => ask(app)))

@@ -14,8 +14,10 @@ export interface LocalOptions {
 
 /** How many times a value may send a caller on to another key. */
 export const MAX_HOPS = 8
-/** A copy in use has its head read this often. That notices evictions and wrong clocks, and keeps it in the server's LRU. */
-const READ_EVERY = 900
+/** A copy in use has its head read this often. That notices evictions, and keeps it in the server's LRU. */
+const READ_EVERY = 10_000
+/** The same for a copy that `needsWatching`. */
+const WATCH_EVERY = 900
 /** Clocks that differ by less are taken to agree. */
 const SKEW = 1000
 /** The bytes that a copy, each of its tags, and the key of a dropped copy take besides their content. */
@@ -86,7 +88,8 @@ export class Copy<T = unknown> implements Entry<T> {
 
   /** Whether the change log is check enough, or its head is due to be read. */
   wasReadLately(now: number): boolean {
-    return now - this.readAt < READ_EVERY && now >= this.readAt
+    const age = now - this.readAt
+    return age >= 0 && (age < WATCH_EVERY || (age < READ_EVERY && !this.needsWatching()))
   }
 
   /** By the invalidations that this process knows of. If the store can be reached, its head has the last word. */
@@ -106,6 +109,17 @@ export class Copy<T = unknown> implements Entry<T> {
 
   expireBy(time: number): void {
     if (time < this.staleAt) this.staleAt = time
+  }
+
+  /**
+   * An unshared value may get a rival in the store, and chunks are soon evicted, since few fit. And unless the server's
+   * clock shows a copy to be fresh, only a read can notice that ours or its writer's is wrong.
+   */
+  private needsWatching(): boolean {
+    const { head, times, location } = this
+    if (!head || head.chunks) return true
+    const { serverTime = Infinity } = location.server.changes
+    return times.ttl !== Infinity && (head.freshUntil ?? -Infinity) <= serverTime
   }
 }
 

@@ -28,7 +28,8 @@ export function get<T>(core: Core, job: Job<T>, scope: Scope | undefined): Promi
   const { staleAt } = copy
   return server.changes.check().then((isRead) => {
     // `staleAt` moves if another caller's read in the same round trip has found the copy softly invalidated.
-    if (!isRead || copy.localValidity() !== 'valid' || copy.staleAt < staleAt) {
+    // And the check has brought the server's time up to date, by which the copy may have expired.
+    if (!isRead || copy.localValidity() !== 'valid' || copy.staleAt < staleAt || !copy.wasReadLately(now)) {
       return resolve(core, new Caller(core, job, { earliness, scope }))
     }
     if (core.localTtl > 0) copy.noteChecked(now)

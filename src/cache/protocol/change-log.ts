@@ -39,6 +39,8 @@ export interface Notices {
  */
 export class ChangeLog {
   readonly times: InvalidationTimes
+  /** The server's time at the last read, at the latest. Undefined if it does not tell. */
+  serverTime: number | undefined
   private readonly key: string
   private lastRead: Buffer | undefined
   /** Undefined while the item is missing or junk. */
@@ -218,6 +220,7 @@ export class ChangeLog {
     const bytes = item?.value
     if (bytes ? !this.lastRead?.equals(bytes) : this.lastRead) this.noteNewRecords(bytes, askedAt)
     this.times.noteRead(time)
+    this.serverTime = this.link.time()?.latest
     this.lastRead = bytes
     this.appendedSinceRead = 0
     if (!this.list || this.list.end - this.list.start > 2 * KEPT) {

@@ -95,8 +95,8 @@ describe('while writes are paused, hits go on', () => {
 
     for (const master of masters) await master.command('client', 'pause', 20_000, 'write')
 
-    // After a second, each copy is checked against its head.
-    for (let round = 0; round < 3; round++, advance(1000)) {
+    // After 10 s, each copy is checked against its head.
+    for (let round = 0; round < 3; round++, advance(10_000)) {
       for (const [key, value] of values.entries()) expect(await reader.smartGet(key, POLICY, unreachable)).toBe(value)
     }
     expect([reader.logs, reader.smartCache.stats().storeErrors]).toEqual([[], 0])
