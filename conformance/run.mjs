@@ -11,7 +11,7 @@ import { root } from '../scripts/root.mjs'
 import { installSuite, runSuite, startOrigin } from './suite.mjs'
 
 const TARGETS = { required: 139, optimal: 71 }
-const PAGE = 'docs/shared-cache.md'
+const PAGE = 'docs/internals/conformance.md'
 
 async function cacheInFrontOf(upstream, servers) {
   const app = Fastify()

@@ -4,8 +4,7 @@ import { Registry } from 'prom-client'
 import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import dogpile from '../../src/plugin'
 import { bareApp } from '../http/app'
-import { freePort } from '../support/memcached'
-import { manualGenerator, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+import { startApp, unreachable, useMemcached } from '../support/stores'
 import { compiled, runExample } from './examples'
 import { read } from './pages'
 
@@ -50,7 +49,7 @@ describe('values.md', () => {
   test("a batch stores smartGet's entries, each with its own tag", async () => {
     const app = await memoryApp()
     const loadUsers = async (ids) => ids.toReversed().map((id) => ({ id, team: id % 2 }))
-    const { users } = await runExample('docs/values.md', 'Many keys at once', { app, loadUsers })
+    const { users } = await runExample('docs/reference/values.md', 'Many keys at once', { app, loadUsers })
     expect(users.map(({ id }) => id)).toEqual([7, 8, 9])
     await app.smartCache.invalidateTags('team:1')
     expect(await app.smartGet(['user', 8], unreachable)).toEqual({ id: 8, team: 0 })
@@ -61,85 +60,17 @@ describe('values.md', () => {
     const options = memcached.options({ namespace: 'shop' })
     const app = await startApp(options)
     await app.smartCache.set('price', 1, { tags: ['prices'] })
-    await runExample('docs/values.md', 'Outside Fastify', { servers: options.servers, importPrices() {} })
+    await runExample('docs/reference/values.md', 'Outside Fastify', { servers: options.servers, importPrices() {} })
     expect(await app.smartGet('price', () => 2)).toBe(2)
   })
 })
 
-describe('invalidation.md', () => {
-  const page = 'docs/invalidation.md'
-
-  test.each([
-    ['up', () => memcached.options()],
-    ['down', async () => ({ servers: `127.0.0.1:${await freePort()}` })],
-  ])('a write succeeds, and is seen, with the server %s', async (_, options) => {
-    for (const heading of ['Writes and invalidation', 'Invalidating from code']) {
-      const [app, source] = [await startApp(await options()), database()]
-      await runExample(page, heading, { app, auth, ...source })
-      await app.smartGet(['user', 7], source.loadUser)
-      expect((await rename(app, 'Bea')).statusCode).toBe(200)
-      expect((await app.smartGet(['user', 7], source.loadUser)).name).toBe('Bea')
-    }
-  })
-
-  describe.each([
-    ['with nested, a page follows', {}, 'About Bea'],
-    ['without it, a page misses', { nested: false }, 'About Ann'],
-  ])('%s', (_, overrides, expected) => {
-    async function start() {
-      const [app, source] = [bareApp(), database()]
-      const plugin = Object.assign((scope, options) => dogpile(scope, { ...options, ...overrides }), dogpile)
-      await runExample(page, 'Entries made from other entries', { app, dogpile: plugin, servers: 'memory', ...source })
-      const title = async () => (await app.inject('/profiles/7')).json().title
-      expect(await title()).toBe('About Ann')
-      await source.saveUser(7, { name: 'Bea' })
-      return { app, title }
-    }
-
-    test('a delete of the value behind it', async () => {
-      const { app, title } = await start()
-      await app.smartCache.delete(['user', 7])
-      expect(await title()).toBe(expected)
-    })
-
-    test('a soft invalidation of both', async () => {
-      const { app, title } = await start()
-      await app.smartCache.clear({ soft: true })
-      const slow = manualGenerator()
-      const regenerating = app.smartGet(['user', 7], slow)
-      const run = await slow.run(0)
-      expect(await title()).toBe('About Ann')
-      run.open({ name: 'Bea' })
-      await regenerating
-      expect(await title()).toBe(expected)
-    })
-  })
-})
-
 describe('deploys.md', () => {
-  test("a new version shares nothing with the old release but the old one's invalidations", async () => {
-    const options = memcached.options()
-    const [old, app, source] = [await startApp(options), await startApp(options), database()]
-    old.get('/report', { config: { cache: { ttl: '1h' } } }, async () => 'old shape')
-    await Promise.all([old.smartGet(['user', 7], () => 'old shape'), old.inject('/report')])
-
-    const { user } = await runExample('docs/deploys.md', 'A release that changes a shape', { app, ...source })
-    expect([user.name, (await app.inject('/report')).json()]).toEqual(['Ann', ['Ann']])
-    expect([await old.smartGet(['user', 7], unreachable), (await old.inject('/report')).body]).toEqual([
-      'old shape',
-      'old shape',
-    ])
-
-    await Promise.all([old.smartCache.delete(['user', 7]), old.smartCache.purge('/report')])
-    expect(await app.smartCache.peek(['user', 7], { version: 2 })).toBeUndefined()
-    expect(isHit(await app.inject('/report'))).toBe(false)
-  })
-
   test('warming makes a hit of the first visit through a proxy, and of no other host or scheme', async () => {
     const [app, source] = [bareApp({ trustProxy: true }), database()]
     await app.register(dogpile, { servers: 'memory' })
     app.get('/report', { config: { cache: { ttl: '1h' } } }, source.buildReport)
-    await runExample('docs/deploys.md', 'Warming', { app, ...source })
+    await runExample('docs/reference/deploys.md', 'Warming', { app, ...source })
 
     const origin = await app.listen({ host: '127.0.0.1', port: 0 })
     async function visit(host, scheme) {
@@ -154,7 +85,7 @@ describe('deploys.md', () => {
 })
 
 describe('recipes.md', () => {
-  const page = 'docs/recipes.md'
+  const page = 'docs/reference/recipes.md'
 
   test('its tests of a cached app pass', async () => {
     const tests = []
@@ -174,21 +105,6 @@ describe('recipes.md', () => {
     await runExample(page, 'Testing a cached app', {}, { vitest, 'fastify-dogpile': Object.assign(forgetful, dogpile) })
     await tests[0]()
     await expect(endings[0]()).rejects.toMatchObject({ actual: [{ url: '/likes' }] })
-  })
-
-  test('a 404 is remembered for ten seconds, or until its key is invalidated', async () => {
-    const advance = stopClock()
-    const [app, findUser] = [await memoryApp(), vi.fn()]
-    await runExample(page, 'A 404 from reply.cached', { app, findUser })
-    const ask = async () => [(await app.inject('/users/7')).statusCode, findUser.mock.calls.length]
-
-    expect(await ask()).toEqual([404, 1])
-    expect(await ask()).toEqual([404, 1])
-    advance(10_000)
-    expect(await ask()).toEqual([404, 2])
-    findUser.mockReturnValue({ id: 7 })
-    await app.smartCache.delete(['user', 7])
-    expect(await ask()).toEqual([200, 3])
   })
 
   test('typed callbacks choose the key, the tags and the user', async () => {
@@ -240,7 +156,7 @@ describe('recipes.md', () => {
 })
 
 describe('observability.md', () => {
-  const page = 'docs/observability.md'
+  const page = 'docs/reference/observability.md'
 
   /** Two generations of a route and three hits on it, one generation of a value and one that fails. */
   async function sendTraffic(app) {
@@ -293,7 +209,7 @@ describe('observability.md', () => {
 
   test('a switch turns one cache off', async () => {
     const app = bareApp()
-    const { switchedOff } = await runExample(page, 'How do I turn one cache off?', { app, dogpile, servers: 'memory' })
+    const { switchedOff } = await runExample(page, 'Switching a cache off', { app, dogpile, servers: 'memory' })
     const get = (value) => app.smartGet('key', { name: 'user' }, () => value)
     expect([await get(1), await get(2), switchedOff.add('user') && (await get(3))]).toEqual([1, 1, 3])
   })

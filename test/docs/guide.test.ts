@@ -1,9 +1,9 @@
 /** The guide's code. That which needs a database is in test/interop/postgres/guide.test.ts. */
-import { expect, onTestFinished, test, vi } from 'vitest'
+import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import dogpile from '../../src/plugin'
 import { bareApp, cachingApp } from '../http/app'
 import { freePort } from '../support/memcached'
-import { fail, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+import { fail, manualGenerator, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
 import { runExample } from './examples'
 
 const memcached = useMemcached()
@@ -100,17 +100,36 @@ test.each([
   expect(await read()).toEqual(['Cat', 'Bea', 'Bea'])
 })
 
-test.each([
+describe.each([
   ['with nested, a page follows', {}, 'About Bea'],
   ['without it, a page misses', { nested: false }, 'About Ann'],
-])('%s a delete of the value behind it', async (_, overrides, expected) => {
-  const [app, source] = [bareApp(), database()]
-  await run('Pages made from values', { app, dogpile: pluginWith(overrides), servers: 'memory', ...source })
-  const title = async () => (await app.inject('/profiles/7')).json().title
-  expect(await title()).toBe('About Ann')
-  await source.saveUser(7, { name: 'Bea' })
-  await app.smartCache.delete(['user', 7])
-  expect(await title()).toBe(expected)
+])('%s', (_, overrides, expected) => {
+  async function start() {
+    const [app, source] = [bareApp(), database()]
+    await run('Pages made from values', { app, dogpile: pluginWith(overrides), servers: 'memory', ...source })
+    const title = async () => (await app.inject('/profiles/7')).json().title
+    expect(await title()).toBe('About Ann')
+    await source.saveUser(7, { name: 'Bea' })
+    return { app, title }
+  }
+
+  test('a delete of the value behind it', async () => {
+    const { app, title } = await start()
+    await app.smartCache.delete(['user', 7])
+    expect(await title()).toBe(expected)
+  })
+
+  test('a soft invalidation of both', async () => {
+    const { app, title } = await start()
+    await app.smartCache.clear({ soft: true })
+    const slow = manualGenerator()
+    const regenerating = app.smartGet(['user', 7], slow)
+    const generation = await slow.run(0)
+    expect(await title()).toBe('About Ann')
+    generation.open({ name: 'Bea' })
+    await regenerating
+    expect(await title()).toBe(expected)
+  })
 })
 
 test("a user's page is their own, and a tenant's is shared by its users alone", async () => {

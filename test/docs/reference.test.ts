@@ -9,7 +9,7 @@ import { filesIn, pages, read } from './pages'
 
 /** The names in the first column of the tables under a heading. */
 function documented(page, heading) {
-  const section = read(`docs/${page}.md`)
+  const section = read(`docs/reference/${page}.md`)
     .split(/^#+ /m)
     .find((text) => text.startsWith(`${heading}\n`))
   const cells = section.matchAll(/^\| (`[^|]+`) \|(?!.*\n\| ---)/gm)
@@ -31,17 +31,23 @@ test.each([
   ['options', 'Plugin', memoryApp],
   ['options', 'Policy', (defaults) => memoryApp({ defaults })],
   ['options', 'Local copies', (local) => memoryApp({ local })],
-  ['client', 'Options', (options) => new MemcachedClient(options)],
-  ['client', 'The pool', (pool) => new MemcachedClient({ pool })],
+  ['memcached', 'Options', (options) => new MemcachedClient(options)],
+  ['memcached', 'The pool', (pool) => new MemcachedClient({ pool })],
 ])('%s.md has each option once under "%s"', async (page, heading, use) => {
   expect(sorted(documented(page, heading))).toEqual(sorted(await accepted(use)))
 })
 
-test('routes.md has each option that a route adds to the policy', async () => {
+test('options.md has each option that a route adds to the policy', async () => {
   const app = await memoryApp()
   const all = await accepted((cache) => app.get('/', { config: { cache } }, () => ''))
-  const policy = (await policyOptions()).filter((name) => name !== 'tags')
-  expect(sorted(documented('routes', 'Options'))).toEqual(sorted(all.filter((name) => !policy.includes(name))))
+  const policy = await policyOptions()
+  expect(sorted(documented('options', 'Route'))).toEqual(sorted(all.filter((name) => !policy.includes(name))))
+})
+
+test("the guide's timeline has every duration of a policy", () => {
+  const [, timeline] = /^```text\n(.*?)^```/ms.exec(read('docs/guide.md'))
+  const durations = read('src/cache/policy.ts').match(/\w+(?=\?: .*Duration)/g)
+  expect(timeline.match(/^[a-z][\w.]+/gm)).toEqual(expect.arrayContaining([...durations, 'local.ttl']))
 })
 
 test('each error and warning has one row, and each error its status', () => {
@@ -51,25 +57,25 @@ test('each error and warning has one row, and each error its status', () => {
   expect(sorted(rows)).toEqual(sorted(new Set(codes)))
   for (const coded of Object.values(errors).filter((each) => each.prototype instanceof Error)) {
     const { code, statusCode } = coded()
-    expect(read('docs/errors.md')).toContain(`| \`${code}\` | ${statusCode} |`)
+    expect(read('docs/reference/errors.md')).toContain(`| \`${code}\` | ${statusCode} |`)
   }
 })
 
 test('observability.md has a row for every event and its counter', async () => {
   const app = await memoryApp()
-  const rows = [...read('docs/observability.md').matchAll(/^\| `(\w+)` \| `(\w+)` \|/gm)]
+  const rows = [...read('docs/reference/observability.md').matchAll(/^\| `(\w+)` \| `(\w+)` \|/gm)]
   expect([...rows.map(([, , counter]) => counter), 'serversDown']).toEqual(Object.keys(app.smartCache.stats()))
   for (const [, event] of rows) expect(() => app.smartCache.on(event, () => {})).not.toThrow()
 })
 
 test('observability.md lists the log messages that the source has', () => {
-  const listed = read('docs/observability.md').match(/(?<=^\| (?:error|warn|info) \| `)[^`]+/gm)
+  const listed = read('docs/reference/observability.md').match(/(?<=^\| (?:error|warn|info) \| `)[^`]+/gm)
   expect(new Set(listed)).toEqual(new Set(source.match(/(?<='dogpile: )[^']+/g)))
 })
 
-test("client.md has each of the client's error codes once", () => {
+test("memcached.md has each of the client's error codes once", () => {
   const codes = read('src/memcached/errors.ts').match(/(?<=\| ')[A-Z_]+/g)
-  expect(sorted(documented('client', 'Errors'))).toEqual(sorted(codes))
+  expect(sorted(documented('memcached', 'Errors'))).toEqual(sorted(codes))
 })
 
 test('every link within the manual leads somewhere, and the README lists every page', () => {

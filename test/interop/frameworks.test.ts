@@ -43,7 +43,10 @@ describe('the recipes of frameworks.md', () => {
 
   let load
   beforeAll(async () => {
-    const blocks = Array.from(read('docs/frameworks.md').matchAll(/^```typescript\n(.*?)^```/gms), ([, text]) => text)
+    const blocks = Array.from(
+      read('docs/reference/frameworks.md').matchAll(/^```typescript\n(.*?)^```/gms),
+      ([, text]) => text,
+    )
     expect(blocks).toHaveLength(RECIPES.length)
     const sources = Object.fromEntries(blocks.map((text, index) => [`${RECIPES[index]}.mts`, text]))
     sources['readers-app.mts'] = readersApp

@@ -6,7 +6,7 @@ import { read } from '../docs/pages'
 import { scratch } from '../support/scratch'
 import { startApp } from '../support/stores'
 
-const page = 'docs/observability.md'
+const page = 'docs/reference/observability.md'
 const [, rules] = /^```yaml\n(.*?)^```/ms.exec(read(page))
 const promtool = (args, input) => execFileSync('promtool', args, { input, encoding: 'utf8', stdio: 'pipe' })
 

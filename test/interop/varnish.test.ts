@@ -18,7 +18,7 @@ const memcached = useMemcached()
 /** Varnish with its built-in rules, and what the manual adds to them. */
 async function startVarnish(origin) {
   const folder = mkdtempSync(join(tmpdir(), 'dogpile-varnish-'))
-  const [, rules] = /^```vcl\n(.*?)^```/ms.exec(read('docs/routes.md'))
+  const [, rules] = /^```vcl\n(.*?)^```/ms.exec(read('docs/reference/routes.md'))
   const file = join(folder, 'site.vcl')
   writeFileSync(file, `vcl 4.1;\nbackend app { .host = "127.0.0.1"; .port = "${new URL(origin).port}"; }\n${rules}`)
   const port = await freePort()
@@ -85,7 +85,7 @@ describe("the manual's public site, as written, behind Varnish", () => {
     }
     const servers = memcached.options().servers
     const plugin = Object.assign((scope, options) => dogpile(scope, memcached.options(options)), dogpile)
-    const { languageOf } = await runExample('docs/routes.md', 'A public site', {
+    const { languageOf } = await runExample('docs/reference/routes.md', 'A public site', {
       app,
       dogpile: plugin,
       servers,
@@ -96,7 +96,7 @@ describe("the manual's public site, as written, behind Varnish", () => {
     )
     const origin = await listen(app)
     const varnish = await startVarnish(origin)
-    await runExample('docs/routes.md', 'Purging a CDN', { app, varnish })
+    await runExample('docs/reference/routes.md', 'Purging a CDN', { app, varnish })
     return Object.assign(site, { origin, varnish })
   }
 

@@ -1,4 +1,4 @@
-/** The code of docs/database.md. */
+/** The reference's code for databases, tenants and a move between stores. */
 import postgres from '@fastify/postgres'
 import { describe, expect, test, vi } from 'vitest'
 import dogpile from '../../../src/plugin'
@@ -18,34 +18,27 @@ const priceIn = (app, from = db.primary) => app.smartGet(['price', '0'], '1h', (
 
 /** The examples name no namespace, and a busy machine must not pass for an outage. */
 const plugin = Object.assign((app, options) => dogpile(app, { ...options, ...memcached.options() }), dogpile)
-const run = (heading, app) =>
-  runExample('docs/database.md', heading, { app, dogpile: plugin, servers: memcached.options().servers, ...db })
+const run = (heading, app, page = 'reference/recipes') =>
+  runExample(`docs/${page}.md`, heading, { app, dogpile: plugin, servers: memcached.options().servers, ...db })
 
-test('a replica: a value and a page show a write at once', async () => {
-  const app = bareApp()
-  const { priceOf } = await run('A replica', app)
-  const read = async () => [(await priceOf('0')).price, (await app.inject('/products/0')).json().price]
-  expect(await read()).toEqual([100, 100])
-  await db.primary.query("update products set price = 200 where id = '0'")
-  await Promise.all([app.smartCache.delete(['price', '0']), app.smartCache.purge('/products/0')])
-  expect(await read()).toEqual([200, 200])
-})
-
-test.each(['A transaction', 'With Kysely'])('%s: a read before the commit leaves no old row', async (heading) => {
-  const [app, invalidated, commit] = [await startApp(memcached.options()), gate(), gate()]
-  const slowToCommit = (key) => app.smartCache.delete(key).then(() => invalidated.open() ?? commit.promise)
-  const { setPrice } = await run(heading, { smartCache: { ...app.smartCache, delete: slowToCommit } })
-  const writing = setPrice('0', 200)
-  await invalidated.promise
-  expect(await priceIn(app)).toBe(100)
-  commit.open()
-  await writing
-  expect(await priceIn(app)).toBe(200)
-})
+test.each(['A transaction with pg', 'A transaction with Kysely'])(
+  '%s: a read before the commit leaves no old row',
+  async (heading) => {
+    const [app, invalidated, commit] = [await startApp(memcached.options()), gate(), gate()]
+    const slowToCommit = (key) => app.smartCache.delete(key).then(() => invalidated.open() ?? commit.promise)
+    const { setPrice } = await run(heading, { smartCache: { ...app.smartCache, delete: slowToCommit } })
+    const writing = setPrice('0', 200)
+    await invalidated.promise
+    expect(await priceIn(app)).toBe(100)
+    commit.open()
+    await writing
+    expect(await priceIn(app)).toBe(200)
+  },
+)
 
 test('a transaction that fails is rolled back, and shares nothing', async () => {
   const app = await startApp(memcached.options())
-  const { transact } = await run('A transaction', app)
+  const { transact } = await run('A transaction with pg', app)
   const failing = transact(async (client) => {
     await client.query('update products set price = 1')
     expect(await priceIn(app, client)).toBe(1)
@@ -70,8 +63,8 @@ test('invalidates applies after the commit of @fastify/postgres', async () => {
 
 test('the pool: transactions go on while every slot is taken', async () => {
   const [app, slow] = [bareApp(), manualGenerator()]
-  await run('The pool and maxGenerations', app)
-  const { transact } = await run('A transaction', app)
+  await app.register(plugin, { maxGenerations: 8 })
+  const { transact } = await run('A transaction with pg', app)
   const cold = Array.from({ length: 20 }, (_, key) => app.smartGet(key, slow))
   await until(() => slow.runs.length === 8 && app.smartCache.stats().queued === 12)
   const prices = await Promise.all(cold.map(() => transact((client) => priceIn(app, client))))
@@ -93,7 +86,7 @@ test('each of 200 tenants has its own entries, and its own clear', async () => {
 
 describe('in a move from memcached to Redis', () => {
   test("each side honours the other's invalidations, of every kind", async () => {
-    const { forwardInvalidations } = await run('A move between stores')
+    const { forwardInvalidations } = await run('A move between stores', undefined, 'reference/deploys')
     const [{ port }, onMemcached, source] = [await ownRedis(), memcached.options(), sourceOf('first')]
     const onRedis = { redis: await redisFor({ port }), namespace: onMemcached.namespace }
     async function start(own, other) {

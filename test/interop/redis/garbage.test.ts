@@ -120,7 +120,12 @@ test.each(['', 'shop:'])(
     await app.smartGet('live', () => value)
 
     const timers = { 'node:timers/promises': { setTimeout: async () => {} } }
-    const { deleteOrphanedBodies } = await runExample('docs/redis.md', 'Bodies that were left behind', {}, timers)
+    const { deleteOrphanedBodies } = await runExample(
+      'docs/reference/redis.md',
+      'Bodies that were left behind',
+      {},
+      timers,
+    )
     await deleteOrphanedBodies(redis, prefix)
 
     expect(await keysOf(server, '*:c:*{0}')).toHaveLength(2)

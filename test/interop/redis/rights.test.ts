@@ -10,7 +10,7 @@ import { catchWarnings } from '../../support/warnings'
 import { appFor } from './support/apps'
 import { ownRedis } from './support/servers'
 
-const [RIGHTS, CLUSTER_RIGHTS] = read('docs/redis.md').match(/(?<=^```text\n)[~+].*/gm)
+const [RIGHTS, CLUSTER_RIGHTS] = read('docs/reference/redis.md').match(/(?<=^```text\n)[~+].*/gm)
 const login = { username: 'app', password: 'secret' }
 const codesOf = (warnings) => warnings().map((line) => line.split(' ')[0])
 const cureIn = (warning) => /these rights: (.*)/.exec(warning)[1]
