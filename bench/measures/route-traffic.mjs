@@ -18,7 +18,9 @@ function play(mix, { rounds, all }) {
     const calls = await own(saveCalls(streamOf(mix)(1.25 * ROUND * (rounds + 2))))
     const source = freeSource(mix.bytes)
     const loads = {}
-    for (const contender of lineUp([...TRAFFIC, CEILING], all)) {
+    // BentoCache leads only for values.
+    const names = lineUp([...TRAFFIC, CEILING], all).filter((name) => all || !name.startsWith('BentoCache'))
+    for (const contender of names) {
       const { port } = await startApp(own, contender, { ...stores, bytes: mix.bytes, isFree: true })
       loads[contender] = wrkOn(port, calls, {}, ROUND)
       // With the round that `takeTurns` gives each first, that is 40,000 calls to warm up.

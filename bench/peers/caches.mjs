@@ -59,8 +59,9 @@ export const caches = {
   'BentoCache, Redis': (options, generate) =>
     bento(bentostore().useL2Layer(redisDriver({ connection: connect(options.redis) })), options, generate),
   'BentoCache, memory, Redis and bus'(options, generate) {
+    // Unserialized, its memory layer throws on an entry that another process has stored.
     const store = bentostore()
-      .useL1Layer(memoryDriver({ serialize: false, maxItems: 200_000 }))
+      .useL1Layer(memoryDriver({ serialize: options.isFleet === true, maxItems: 200_000 }))
       .useL2Layer(redisDriver({ connection: connect(options.redis) }))
       .useBus(redisBusDriver({ connection: { host: '127.0.0.1', port: options.redis } }))
     return bento(store, options, generate)

@@ -14,7 +14,7 @@ export default async function start({ url, mix, seed, ...options }) {
   const pool = new pg.Pool({ connectionString: url, max: CONNECTIONS, idleTimeoutMillis: 0 })
   const draw = streamOf(mix, seed * 1_000_003)
   let [queries, latencies] = [0, []]
-  const cache = await valueCache(options, async (key) => {
+  const cache = await valueCache({ ...options, isFleet: true }, async (key) => {
     queries++
     const [{ id, listing }] = (await pool.query({ ...READ, values: [key] })).rows
     return { ...listing, id: String(id) }
