@@ -12,7 +12,6 @@ const memcached = useMemcached()
 const memoryApp = (options) => startApp({ servers: 'memory', ...options })
 const auth = async () => {}
 const userIdOf = ({ headers }) => headers.authorization
-const isHit = ({ headers }) => headers['cache-status'].includes('; hit')
 
 /** The reader's database, with one user. */
 function database() {
@@ -107,18 +106,6 @@ describe('recipes.md', () => {
     await expect(endings[0]()).rejects.toMatchObject({ actual: [{ url: '/likes' }] })
   })
 
-  test('typed callbacks choose the key, the tags and the user', async () => {
-    const app = await memoryApp()
-    await runExample(page, 'Typed params in key, tags and user', { app, auth, userIdOf, loadTeam: (id) => ({ id }) })
-    const hits = async (url, authorization) => isHit(await app.inject({ url, headers: { authorization } }))
-
-    await hits('/teams/3/reds', 'ann')
-    expect(await hits('/teams/3/renamed', 'ann')).toBe(true)
-    expect([await hits('/teams/3/reds', 'bob'), await hits('/teams/4/reds', 'ann')]).toEqual([false, false])
-    await app.smartCache.invalidateTags('team:3')
-    expect([await hits('/teams/3/reds', 'ann'), await hits('/teams/4/reds', 'ann')]).toEqual([false, true])
-  })
-
   test('a hook gives each prefix its audience, and leaves other routes alone', async () => {
     const app = bareApp()
     await runExample(page, 'shared or user for a whole prefix', { app, dogpile, servers: 'memory', userIdOf })
@@ -144,14 +131,6 @@ describe('recipes.md', () => {
     }
     for (const [url, count] of Object.entries(expected)) expect(await runsFor(url), url).toBe(count)
     expect(app.warnings()).toEqual([expect.stringContaining('/catalogue/page bypassed')])
-  })
-
-  test('an instance made from cached data has its methods, and a cached instance does not', async () => {
-    const [app, loadCents] = [await memoryApp(), vi.fn(() => 1250)]
-    const { Price, priceOf } = await runExample(page, 'Values that are class instances', { app, loadCents })
-    expect([(await priceOf(1)).format(), (await priceOf(1)).format()]).toEqual(['$12.50', '$12.50'])
-    expect(loadCents).toHaveBeenCalledTimes(1)
-    expect(await app.smartGet('instance', () => new Price(1250))).toStrictEqual({ cents: 1250 })
   })
 })
 
@@ -209,7 +188,7 @@ describe('observability.md', () => {
 
   test('a switch turns one cache off', async () => {
     const app = bareApp()
-    const { switchedOff } = await runExample(page, 'Switching a cache off', { app, dogpile, servers: 'memory' })
+    const { switchedOff } = await runExample(page, 'How do I turn one cache off?', { app, dogpile, servers: 'memory' })
     const get = (value) => app.smartGet('key', { name: 'user' }, () => value)
     expect([await get(1), await get(2), switchedOff.add('user') && (await get(3))]).toEqual([1, 1, 3])
   })

@@ -27,7 +27,6 @@ declare global {
   function buildReport(): Promise<object>
   function buildShop(cache: plugin.DogpileOptions): Promise<FastifyInstance>
   function importPrices(): Promise<void>
-  function loadCents(id: number): Promise<number>
   function loadTeam(id: string): Promise<object>
   function loadTopTen(): Promise<string[]>
   function loadUser(id: string | number): Promise<User>

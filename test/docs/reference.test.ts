@@ -78,9 +78,34 @@ test("memcached.md has each of the client's error codes once", () => {
   expect(sorted(documented('memcached', 'Errors'))).toEqual(sorted(codes))
 })
 
+test('every code sample is in a language that a test compiles or runs', () => {
+  const fences = pages.flatMap((page) => (read(page).match(/(?<=^ *```)\w+/gm) ?? []).map((fence) => [page, fence]))
+  // `ts` is compiled in examples.test.ts, and these three in test/interop.
+  const elsewhere = { typescript: 'frameworks', vcl: 'routes', yaml: 'observability' }
+  const isCovered = ([page, fence]) =>
+    ['ts', 'sh', 'text', 'mermaid'].includes(fence) || page === `docs/reference/${elsewhere[fence]}.md`
+  expect(fences.filter((each) => !isCovered(each))).toEqual([])
+})
+
+test("each of the guide's samples is named in a test that runs it", () => {
+  const tests = read('test/docs/guide.test.ts') + read('test/interop/postgres/guide.test.ts')
+  const sections = read('docs/guide.md').split(/^#+ /m)
+  const headings = sections.flatMap((text) => (text.match(/^```ts$/gm) ?? []).map(() => text.split('\n')[0]))
+  // A test runs only the first sample under a heading.
+  expect(headings).toEqual([...new Set(headings)])
+  expect(headings.filter((heading) => !tests.includes(`'${heading}'`))).toEqual([])
+})
+
+test('every page that the code names exists', () => {
+  const scripts = ['scripts', 'conformance', 'bench/measures'].flatMap((folder) => filesIn(folder, '.mjs'))
+  const named = (source + scripts.map(read).join('')).match(/\bdocs\/[\w/-]+\.md/g)
+  expect(pages).toEqual(expect.arrayContaining(named))
+})
+
 test('every link within the manual leads somewhere, and the README lists every page', () => {
   const anchorsOf = (page) =>
     read(page)
+      .replace(/^```.*?^```/gms, '')
       .match(/(?<=^#+ ).*/gm)
       .map((heading) =>
         heading
