@@ -1,6 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { canonicalKey } from '../../src/base/key'
-import { Pending } from '../../src/cache/protocol/pending'
+import { Pending } from '../../src/cache/protocol/nested-pending'
 import { getMany } from '../../src/values/many'
 import { stage } from './stage'
 import { ITEM_LIMIT } from './world/scenario'

@@ -89,6 +89,11 @@ export function placeholder(id: string, tags: TagVersions): Head {
   return { id, kind: 'vacant', soft: false, tags, times: undefined, chunks: undefined, freshUntil: undefined }
 }
 
+/** False for a placeholder, and for a head that only says that the last value was not stored. */
+export function hasBody<H extends Head>(head: H | undefined): head is H & { readonly times: Times } {
+  return head?.times !== undefined
+}
+
 /** Whether `head` is fresh for a time, and not for ever or never. */
 export function hasTtl(kind: Head['kind'], times: Times | undefined): boolean {
   return kind === 'stored' && times?.ttl !== Infinity

@@ -71,7 +71,8 @@ export class Names {
     return `${this.prefix}b:${name.slice(-32)}`
   }
 
-  marker(headId: string): string {
+  /** An item that expires with the head's ttl. It shows when a head is stale on a server that does not tell its time. */
+  ttlMarker(headId: string): string {
     return `${this.prefix}f:${headId}`
   }
 

@@ -2,6 +2,7 @@ import { Closed, GenerationTimeout } from '../../base/errors'
 import { merged } from '../../base/merged'
 import type { Cancel } from '../../base/runtime'
 import { type Tick, tick } from '../../base/tick'
+import { hasBody } from '../format/head'
 import { isAbort, type Product, type Result, saysNoValue } from '../job'
 import { claim } from '../protocol/claim'
 import { Lease } from '../protocol/lease'
@@ -17,11 +18,12 @@ import { forOthers } from './shared-error'
 import { localCopy, type View } from './view'
 
 /** `busy`: another process has the lock, and the flight follows it. `changed`: the key has to be read again. */
-export type Ending<T> = Result<T> | 'busy' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
+export type AttemptResult<T> =
+  Result<T> | 'busy' | 'changed' | { readonly outcome: 'failed'; readonly failure: Failure }
 
 /** How long a process believes that another's lock is cooling before it looks again. */
 const COOLING_RECHECK = 100
-const WHY_NOT_STORED = { committed: undefined, superseded: 'invalidated', unshared: 'store-down' } as const
+const WHY_NOT_STORED = { committed: undefined, superseded: 'invalidated', localOnly: 'store-down' } as const
 
 /** What the first caller of a flight does: take a slot, claim the key, generate, save, and release. */
 export class Attempt<T> {
@@ -43,23 +45,23 @@ export class Attempt<T> {
     private readonly caller: Caller<T>,
     private readonly view: View<T>,
     /** The key's last result was for its own caller alone. This one is likely to be too, so nobody waits for it. */
-    private readonly isPrivate: boolean,
+    private readonly wasWithheld: boolean,
     private readonly isBackground: boolean,
   ) {
     const { runtime, flights } = core
     const { location, found } = view
     const { job } = caller
     const headId = found && (found.head?.id ?? runtime.uniqueId())
-    const needsLock = headId !== undefined && found?.head?.kind !== 'skipped' && !isPrivate && !caller.skipsLock
+    const needsLock = headId !== undefined && found?.head?.kind !== 'skipped' && !wasWithheld && !caller.skipsLock
     this.id = job.batch?.() ?? runtime.uniqueId()
     this.slotOwner = caller.scope?.slotOwner ?? this.id
     this.flight = new Flight(runtime, flights, location, found, headId, needsLock)
-    if (isPrivate) this.flight.end()
+    if (wasWithheld) this.flight.end()
     else flights.add(location.key, this.flight)
     if (needsLock) this.lock = new Lock(location.server, headId, this.id, job.policy.leaseTime, (e) => this.report(e))
   }
 
-  async start(): Promise<Ending<T>> {
+  async start(): Promise<AttemptResult<T>> {
     const { core, flight, caller } = this
     this.removeTask = core.tasks.add(this)
     try {
@@ -94,7 +96,7 @@ export class Attempt<T> {
   }
 
   /** Undefined once it has a slot and can go on. Other callers of the key wait for this flight, and don't queue. */
-  private async queue(limit: Limit): Promise<Ending<T> | undefined> {
+  private async queue(limit: Limit): Promise<AttemptResult<T> | undefined> {
     const { core, flight, caller } = this
     const { location, found } = this.view
     const { hasWaited } = caller
@@ -126,8 +128,9 @@ export class Attempt<T> {
       const respectsCooling = caller.fallback() !== undefined
       try {
         const claimed = await claim(found, { headId, tagIds, policy: caller.job.policy, lock, respectsCooling })
-        // The head may change under every claim, so a caller who waits for nobody goes on without the store.
-        if (claimed !== 'changed' || !(caller.skipsLock || this.isPrivate)) return claimed
+        // After `changed`, a caller who takes no lock generates without storing. Others are writing the key side by side,
+        // so its next claim could fail too, and the next.
+        if (claimed !== 'changed' || !(caller.skipsLock || this.wasWithheld)) return claimed
       } catch (error) {
         this.report(error)
         // Callers who read during the outage have flights of their own. Reading again finds those.
@@ -141,7 +144,7 @@ export class Attempt<T> {
       : undefined
   }
 
-  private async generate(lease: Lease | undefined): Promise<Ending<T>> {
+  private async generate(lease: Lease | undefined): Promise<AttemptResult<T>> {
     const { core, caller, flight } = this
     const { job, hadOld } = caller
     const run = this.begin(lease)
@@ -172,21 +175,22 @@ export class Attempt<T> {
     const reason = prepared.reason ?? WHY_NOT_STORED[saved.status]
     this.countGeneration(prepared.times.took, reason, product.body?.length ?? 0)
     core.notes.noteResult(run.location, prepared.kind, saved.status === 'committed')
-    // Release before waking the waiters, or one of them could find the lock still held.
+    // A commit that succeeded has deleted the lock already. Otherwise release it before waking the waiters, or one of them
+    // could find it still held.
     const releasing = this.lock?.release('free')
     if (releasing) await releasing
     // A caller who came after `replicaLag` was over must not get what was read before that.
     const isGone = lagEnds.hard <= core.runtime.now()
-    const outcome = {
+    const result = {
       copy: saved.copy,
       startedAt: run.startedAt,
       validAt: isGone ? run.startedAt : validAtOf(run, saved),
     }
     // The result also ends the flights that took over from this one, and those that wait for a late result.
     for (const other of core.flights.of(run.location.key)) {
-      if (other.state === 'overdue' || (lease?.hasReplacedHead && other.headId === flight.headId)) other.end(outcome)
+      if (other.state === 'overdue' || (lease?.hasReplacedHead && other.headId === flight.headId)) other.end(result)
     }
-    flight.end(outcome)
+    flight.end(result)
     const { forCaller } = product
     return { outcome: 'generated', entry: saved.copy, hadOld, stored: saved.isStored, reason, forCaller }
   }
@@ -200,7 +204,7 @@ export class Attempt<T> {
     const { location, copy } = this.view
     const { job } = caller
     // The old value counts only if the claim has just confirmed it, or else the local copy is still valid.
-    const previous = copy && (lease?.head.times || localCopy(core, location) === copy) ? copy : undefined
+    const previous = copy && ((lease && hasBody(lease.head)) || localCopy(core, location) === copy) ? copy : undefined
     const run = new Run(job, location, caller.tagsAt(location), previous, core.runtime.now())
     run.isBackground = this.isBackground
     run.recentlyInvalidated = isLagging(run.lagEnds())
@@ -217,15 +221,15 @@ export class Attempt<T> {
   /** At `generationTime`, others may take over. The caller stays with its generator, whose result may still come first. */
   private async giveWay(run: Run<T>): Promise<void> {
     const overdue = this.caller.retries.overdue + 1
-    const outcome = { overdue, startedAt: 0, validAt: tick() }
+    const result = { overdue, startedAt: 0, validAt: tick() }
     run.abort(new GenerationTimeout(run.job.policy.generationTime))
     this.stopGenerating()
     await this.lock?.release('overdue')
-    this.flight.enter(overdue < RETRY_LIMITS.overdue ? 'over' : 'overdue', outcome)
+    this.flight.enter(overdue < RETRY_LIMITS.overdue ? 'over' : 'overdue', result)
     this.removeTask?.()
   }
 
-  private async fail(run: Run<T>, lease: Lease | undefined, error: unknown): Promise<Ending<T>> {
+  private async fail(run: Run<T>, lease: Lease | undefined, error: unknown): Promise<AttemptResult<T>> {
     const { core, flight, lock, caller } = this
     const { startedAt, tags, sources } = run
     const { hard, soft } = run.lagEnds()
@@ -238,14 +242,14 @@ export class Attempt<T> {
     this.stopGenerating()
     const dropped = isNoValue && !caller.isRefresh ? await this.dropValue(run, lease) : undefined
     const cools = !isNoValue && caller.fallback() !== undefined
-    if (!cools && !failure.isAbort && !caller.isRefresh && !this.isPrivate) core.notes.noteError(run, forWaiters)
+    if (!cools && !failure.isAbort && !caller.isRefresh && !this.wasWithheld) core.notes.noteError(run, forWaiters)
     await lock?.release(cools ? 'cooling' : 'free')
     // Don't give a 4xx to callers who arrived after an invalidation: the row may exist now.
     const isCurrent = dropped && core.runtime.now() < goneAt
     const validAt = isNoValue ? Math.min(failedAt, isCurrent ? validAtOf(run, dropped) : startedAt) : failedAt
-    const outcome = { failure: forWaiters, startedAt, validAt }
-    if (cools) flight.cool(COOLING_TIME, outcome, () => lock?.release('free'))
-    else flight.end(outcome)
+    const result = { failure: forWaiters, startedAt, validAt }
+    if (cools) flight.cool(COOLING_TIME, result, () => lock?.release('free'))
+    else flight.end(result)
     return { outcome: 'failed', failure }
   }
 
@@ -291,7 +295,11 @@ export class Attempt<T> {
   }
 }
 
-/** Ask as the flight ends. An unshared result is judged by the change log, which the waiters' own reads have brought. */
+/**
+ * The last moment at which a result is known to have been valid. For a stored result, the commit has shown that. One that
+ * the store never saw is valid now, unless this process has learnt of an invalidation since its generation began. Call
+ * this as the flight ends, when each waiter's own read has brought the change log up to its arrival.
+ */
 function validAtOf(run: Run<unknown>, { status, validAt }: Saved<unknown>): Tick {
-  return status === 'unshared' && !run.hasTooManyTags && run.localValidity() === 'valid' ? tick() : validAt
+  return status === 'localOnly' && !run.hasTooManyTags && run.localValidity() === 'valid' ? tick() : validAt
 }

@@ -7,7 +7,7 @@ import type { Job, Result } from '../job'
 import type { Location } from '../protocol/servers'
 import { type Copy, MAX_HOPS } from './copies'
 import type { Core } from './core'
-import { type Flight, NOTHING, type Outcome } from './flight'
+import { type Flight, type FlightResult, NOTHING } from './flight'
 import { type Failure, type NamedTags, namedTagsOf } from './run'
 import type { Scope } from './scope'
 import type { View } from './view'
@@ -119,14 +119,18 @@ export class Caller<T> {
     return this.view
   }
 
-  /** The value in its last read, if that is fresh. One stored since the read before is, whatever a short ttl or a clock says. */
+  /**
+   * The value in its last read, if that is fresh. A value that was stored since its read before counts as fresh whatever
+   * its ttl, or waiters on a very short ttl would each generate in turn.
+   */
   fresh(): Copy<T> | undefined {
     const copy = this.view?.copy
     if (!copy) return undefined
     const isJustStored = this.sawNewHead && copy.head?.id === this.lastHeadId && !copy.isWithheld
     if (!this.isRefresh) return isJustStored || copy.isFresh(this.core.runtime.now(), this.earliness) ? copy : undefined
-    // The third head that it sees was written against the second or a later one, and so was begun after its first read.
-    // Accepting that lets a fleet that refreshes at one moment share two generations.
+    // A refresh accepts another caller's value only once it has seen the head replaced twice. The first new value may be
+    // from a generation that was already running, but the second began after the first was stored. So a fleet that
+    // refreshes at one moment shares two generations.
     const beganAfterArrival = this.retries.replaced >= 2 && !copy.times.wasSet && this.firstLocation?.isCurrent
     return isJustStored && beganAfterArrival ? copy : undefined
   }
@@ -184,22 +188,24 @@ export class Caller<T> {
     this.hasMissed = true
   }
 
-  /** Waits for `flight`, and resolves with its outcome if this caller may have that. */
-  async waitFor(flight: Flight): Promise<Outcome> {
+  /** Waits for `flight`, and resolves with its result if this caller may have that. */
+  async waitFor(flight: Flight): Promise<FlightResult> {
     const { arrival, retries } = this
-    const join = (wake: (outcome: Outcome) => void): Cancel => flight.join(wake)
-    const accepts = ({ startedAt, validAt }: Outcome): boolean =>
+    const join = (wake: (result: FlightResult) => void): Cancel => flight.join(wake)
+    // Accept a result only if this caller arrived before it was last known to be valid. Else an invalidation may have
+    // resolved in between, and the caller must not get data from before that.
+    const accepts = ({ startedAt, validAt }: FlightResult): boolean =>
       arrival < validAt && (!this.isRefresh || startedAt > arrival)
-    let outcome = await this.wait(flight, join)
+    let result = await this.wait(flight, join)
     // Whoever can use the late result of an overdue flight goes on waiting. The others take over.
-    if (flight.state === 'overdue' && outcome.overdue && accepts(outcome)) outcome = await this.wait(flight, join)
-    retries.overdue = outcome.overdue ?? 0
-    if (outcome.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return NOTHING
-    return accepts(outcome) ? outcome : NOTHING
+    if (flight.state === 'overdue' && result.overdue && accepts(result)) result = await this.wait(flight, join)
+    retries.overdue = result.overdue ?? 0
+    if (result.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return NOTHING
+    return accepts(result) ? result : NOTHING
   }
 
   /** Waits until `join` calls back, or `maxWait` is over. */
-  async wait(awaited: 'slot' | Flight, join: (wake: (outcome: Outcome) => void) => Cancel): Promise<Outcome> {
+  async wait(awaited: 'slot' | Flight, join: (wake: (result: FlightResult) => void) => Cancel): Promise<FlightResult> {
     const { core, job } = this
     const { maxWait, generationTime } = job.policy
     if (core.waiters >= MAX_WAITERS) throw withRetryAfter(new Overloaded(MAX_WAITERS))
@@ -211,7 +217,7 @@ export class Caller<T> {
     core.waiters++
     this.awaited = awaited
     job.onWait?.(true)
-    const waiting = new Promise<Outcome | undefined>((resolve) => {
+    const waiting = new Promise<FlightResult | undefined>((resolve) => {
       if (this.isOutOfTime) return resolve(undefined)
       const leave = join(resolve)
       const interrupt = (): void => {
@@ -220,11 +226,11 @@ export class Caller<T> {
       }
       this.interrupt = interrupt
     })
-    const outcome = await (core.tracer ? core.tracer('wait', job, () => waiting) : waiting)
+    const result = await (core.tracer ? core.tracer('wait', job, () => waiting) : waiting)
     this.awaited = undefined
     core.waiters--
     job.onWait?.(false)
-    if (outcome) return outcome
+    if (result) return result
     const error = withRetryAfter(new WaitTimeout(maxWait))
     if (maxWait < generationTime) throw error
     // A generation has had all its time and made nothing. That is a failure, for which an old value may be served.

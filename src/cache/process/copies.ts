@@ -44,7 +44,7 @@ export class Copy<T = unknown> implements Entry<T> {
 
   constructor(
     readonly location: Location,
-    /** Undefined for an unshared value: the store does not hold it, and this process has it alone. */
+    /** Undefined for a local-only value: the store does not hold it, and this process has it alone. */
     readonly head: StoredHead | undefined,
     readonly kind: Head['kind'],
     readonly times: Times,
@@ -112,7 +112,7 @@ export class Copy<T = unknown> implements Entry<T> {
   }
 
   /**
-   * An unshared value may get a rival in the store, and chunks are soon evicted, since few fit. And unless the server's
+   * A local-only value may get a rival in the store, and chunks are soon evicted, since few fit. And unless the server's
    * clock shows a copy to be fresh, only a read can notice that ours or its writer's is wrong.
    */
   private needsWatching(): boolean {

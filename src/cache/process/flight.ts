@@ -9,7 +9,7 @@ import type { Copy } from './copies'
 import type { Failure, Run } from './run'
 
 /** How a flight ended. A waiter who may not have it, or for whom it holds nothing, reads the key again. */
-export interface Outcome {
+export interface FlightResult {
   readonly copy?: Copy | undefined
   readonly failure?: Failure
   /** When the generation began. A `refresh` takes only what began after its call. */
@@ -20,7 +20,7 @@ export interface Outcome {
   readonly overdue?: number
 }
 
-export const NOTHING: Outcome = { startedAt: 0, validAt: 0 }
+export const NOTHING: FlightResult = { startedAt: 0, validAt: 0 }
 
 /**
  * - `queued`: its first caller waits for a slot of `maxGenerations`.
@@ -38,7 +38,7 @@ export class Flight {
   private run: Run<unknown> | undefined
   private hasLease = false
   private lockOwner = ''
-  private waiters: Set<(outcome: Outcome) => void> | undefined
+  private waiters: Set<(result: FlightResult) => void> | undefined
   private stopPolling: Cancel | undefined
   private cancelTimer: Cancel | undefined
 
@@ -67,7 +67,7 @@ export class Flight {
     return (!found || !this.hasLease) && run.localValidity() !== 'invalid'
   }
 
-  join(wake: (outcome: Outcome) => void): Cancel {
+  join(wake: (result: FlightResult) => void): Cancel {
     if (this.current === 'over' || this.current === 'cooling') wake(NOTHING)
     else {
       this.waiters ??= new Set()
@@ -93,35 +93,35 @@ export class Flight {
   }
 
   /** Wakes the waiters, and ends after `milliseconds` and `then`. */
-  cool(milliseconds: number, outcome = NOTHING, then?: () => unknown): void {
+  cool(milliseconds: number, result = NOTHING, then?: () => unknown): void {
     if (this.current === 'over') return
-    this.enter('cooling', outcome)
+    this.enter('cooling', result)
     this.cancelTimer = this.runtime.after(milliseconds, async () => {
       await then?.()
       this.end()
     })
   }
 
-  end(outcome = NOTHING): void {
-    this.enter('over', outcome)
+  end(result = NOTHING): void {
+    this.enter('over', result)
   }
 
-  /** Moves on, unless it is over. With an `outcome`, the waiters are woken. */
-  enter(state: State, outcome?: Outcome): void {
+  /** Moves on, unless it is over. With an `result`, the waiters are woken. */
+  enter(state: State, result?: FlightResult): void {
     if (this.current === 'over') return
-    const woken = outcome && this.waiters
+    const woken = result && this.waiters
     this.current = state
     this.stopPolling?.()
     this.cancelTimer?.()
     this.stopPolling = this.cancelTimer = undefined
-    if (outcome) this.waiters = undefined
+    if (result) this.waiters = undefined
     if (state === 'over') this.flights.remove(this.location.key, this)
     // Only polling ends these, so they end by themselves once nobody waits. Until then, they spare callers a claim.
     if (state === 'following' || state === 'overdue') {
       this.cancelTimer = this.runtime.after(POLL_INTERVAL, () => this.waiters?.size || this.end())
     }
     this.poll()
-    if (woken) for (const wake of woken) wake(outcome)
+    if (woken) for (const wake of woken) wake(result)
   }
 
   /** Even our own generation is polled: a holder whom we took over from may store its value first. */

@@ -2,7 +2,7 @@ import { Closed } from '../../base/errors'
 import { merged } from '../../base/merged'
 import type { Cancel } from '../../base/runtime'
 import { type Entry, type Job, type Result, saysNoValue } from '../job'
-import { Attempt, type Ending } from './attempt'
+import { Attempt, type AttemptResult } from './attempt'
 import { Caller } from './caller'
 import type { Copy } from './copies'
 import type { Core } from './core'
@@ -10,7 +10,11 @@ import type { Failure } from './run'
 import type { Scope } from './scope'
 import { readView } from './view'
 
-/** Answers a job. A fresh local copy that the change log confirms is a hit, and all else goes to `resolve`. */
+/**
+ * Answers a job. This is the fast path, for a fresh local copy. Within `local.ttl`, or while its server is down, that is
+ * served at once. Otherwise one read of the change log confirms it, unless its head is due to be read. All else goes to
+ * `resolve`.
+ */
 export function get<T>(core: Core, job: Job<T>, scope: Scope | undefined): Promise<Result<T>> {
   const earliness = earlinessOf(core, job)
   const copy = core.copies.answering(job)
@@ -37,7 +41,12 @@ export function get<T>(core: Core, job: Job<T>, scope: Scope | undefined): Promi
   })
 }
 
-/** The algorithm: read the key, and then serve, generate or wait, until the caller has an answer. */
+/**
+ * The algorithm: read the key, and then serve, generate or wait, until the caller has an answer.
+ *
+ * A `Caller` is one call. All callers of a key in this process share one `Flight`. The first of them makes the `Attempt`
+ * to lock, generate and store, and a `Run` is the call of its generator within that.
+ */
 export async function resolve<T>(core: Core, caller: Caller<T>): Promise<Result<T>> {
   try {
     while (!core.isClosed) {
@@ -51,20 +60,20 @@ export async function resolve<T>(core: Core, caller: Caller<T>): Promise<Result<
 
       // 2. Unless this process is at work on the key already, try for the lock, and generate if that is won.
       const { location, found } = view
-      const isPrivate = core.notes.wasWithheld(location, found?.head)
-      const flights = isPrivate ? [] : core.flights.of(location.key)
+      const wasWithheld = core.notes.wasWithheld(location, found?.head)
+      const flights = wasWithheld ? [] : core.flights.of(location.key)
       let flight = flights.findLast((each) => each.covers(location, found) && caller.follows(each))
       if (!flight) {
-        const recent = isPrivate || caller.isRefresh ? undefined : core.notes.recentError(location, caller.job.policy)
+        const recent = wasWithheld || caller.isRefresh ? undefined : core.notes.recentError(location, caller.job.policy)
         const instead = insteadOfGenerating(core, caller, recent)
         if (instead) return instead
         const old = caller.job.policy.background === false || caller.wantsOwnResult ? undefined : caller.old()
-        const attempt = new Attempt(core, caller, view, isPrivate, old !== undefined)
-        const ending = await (old ? inBackground(core, caller, attempt.start(), old) : attempt.start())
-        if (ending === 'changed') continue
-        if (ending === 'busy') flight = attempt.flight
-        else if (ending.outcome === 'failed') return await recover(core, caller, ending.failure, true)
-        else return ending
+        const attempt = new Attempt(core, caller, view, wasWithheld, old !== undefined)
+        const result = await (old ? inBackground(core, caller, attempt.start(), old) : attempt.start())
+        if (result === 'changed') continue
+        if (result === 'busy') flight = attempt.flight
+        else if (result.outcome === 'failed') return await recover(core, caller, result.failure, true)
+        else return result
       }
 
       // 3. Someone else generates. Serve the old value, or with none, wait. If that brings no answer, read again.
@@ -121,21 +130,21 @@ async function recover<T>(core: Core, caller: Caller<T>, failure: Failure, isOwn
 async function inBackground<T>(
   core: Core,
   caller: Caller<T>,
-  attempt: Promise<Ending<T>>,
+  attempt: Promise<AttemptResult<T>>,
   old: Copy<T>,
-): Promise<Ending<T>> {
+): Promise<AttemptResult<T>> {
   const { background } = caller.job.policy
   if (background) {
     let cancel: Cancel | undefined
     const timeUp = new Promise<undefined>((resolve) => {
       cancel = core.runtime.after(background, () => resolve(undefined))
     })
-    const ending = await Promise.race([attempt, timeUp]).finally(cancel)
-    if (ending) return ending
+    const result = await Promise.race([attempt, timeUp]).finally(cancel)
+    if (result) return result
   }
   const ended = attempt.then(
-    (ending) =>
-      typeof ending === 'object' && ending.outcome === 'failed' && logFailure(core, caller, ending.failure.error),
+    (result) =>
+      typeof result === 'object' && result.outcome === 'failed' && logFailure(core, caller, result.failure.error),
     (error) => logFailure(core, caller, error),
   )
   caller.hasGenerator = true

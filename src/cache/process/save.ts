@@ -24,9 +24,9 @@ export interface Saved<T> {
   /**
    * - `committed`: the store has it.
    * - `superseded`: an invalidation or another result came first.
-   * - `unshared`: the store could not be used, so this process has it alone.
+   * - `localOnly`: the store could not be used, so this process has it alone.
    */
-  readonly status: 'committed' | 'superseded' | 'unshared'
+  readonly status: 'committed' | 'superseded' | 'localOnly'
   readonly copy: Copy<T> | undefined
   /** Later callers will find the value, in the store or among the local copies. */
   readonly isStored: boolean
@@ -90,7 +90,7 @@ export async function save<T>(
   prepared: Prepared<T>,
   resetsTag?: string,
 ): Promise<Saved<T>> {
-  if (!lease) return keepUnshared(core, run, prepared)
+  if (!lease) return keepLocalOnly(core, run, prepared)
   if (core.isClosed) return keep(core, run, prepared, undefined)
   const { job, location, sources, previous } = run
   const { kind, body, times } = prepared
@@ -116,7 +116,7 @@ export async function save<T>(
   }
   // Tell other processes that the value can't be shared, if there is room for that, so that they don't wait in turn.
   if (kind === 'stored') await lease.commit({ ...entry, kind: 'skipped', body: undefined }).catch(() => {})
-  return keepUnshared(core, run, prepared)
+  return keepLocalOnly(core, run, prepared)
 }
 
 function keep<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>, committed: Committed | undefined): Saved<T> {
@@ -134,7 +134,7 @@ function keep<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>, committed
 }
 
 /** The result was not stored, so check it against the invalidations that this process has seen. */
-function keepUnshared<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>): Saved<T> {
+function keepLocalOnly<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>): Saved<T> {
   const { location, startedAt } = run
   const copy = copyOf(run, prepared, undefined)
   copy?.noteValid(startedAt)
@@ -143,7 +143,7 @@ function keepUnshared<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>): 
     if (copy && prepared.body) isKept = copies.set(copy)
     else copies.drop(location.key)
   }
-  return { status: 'unshared', copy, isStored: isKept && prepared.kind === 'stored', validAt: startedAt }
+  return { status: 'localOnly', copy, isStored: isKept && prepared.kind === 'stored', validAt: startedAt }
 }
 
 /** An overdue generation must not replace the copy of the one that took over from it. */

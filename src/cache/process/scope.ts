@@ -9,7 +9,7 @@ export interface Scope {
   keys: number
 }
 
-/** Tells which generator a call comes from. This is the cache's only use of the async context, which slows every promise. */
+/** Tells which generator a call comes from. The async context slows every promise, so only options that need it turn it on. */
 export class Scopes {
   private readonly storage = new AsyncLocalStorage<Scope | undefined>()
   private readonly byBatch = new BusyMap<string, Scope>()

@@ -1,4 +1,4 @@
-import { bodyIn } from '../format/head'
+import { bodyIn, hasBody } from '../format/head'
 import type { Job } from '../job'
 import { readChunks, touchChunks } from '../protocol/chunks'
 import { type Found, read } from '../protocol/read'
@@ -12,7 +12,7 @@ export interface View<T = unknown> {
   readonly location: Location
   /** Undefined if the store can't be used for this key now. */
   readonly found: Found | undefined
-  /** The value, fresh or stale: the store's, or an unshared one of this process. */
+  /** The value, fresh or stale: the store's, or a local-only one of this process. */
   readonly copy: Copy<T> | undefined
 }
 
@@ -64,13 +64,13 @@ async function fetch<T>(
     let copy = head && known?.head?.id === head.id && known.location === location ? known : undefined
     if (head && copy?.wasReadLately(now) === false) touchChunks(server, head)
     if (!copy) {
-      const unshared = dropUnlessUnshared<T>(core, found, now)
-      if (head?.times && !(unshared && isBetter(unshared, found, core.runtime.now()))) {
+      const localOnly = dropUnlessLocalOnly<T>(core, found, now)
+      if (hasBody(head) && !(localOnly && isBetter(localOnly, found, core.runtime.now()))) {
         copy = head.chunks
           ? await download(core, job, found, tags)
           : open(core, job, found, tags, bodyIn(snapshot.item?.value as Buffer))
       }
-      if (!copy) return { location, found, copy: unshared }
+      if (!copy) return { location, found, copy: localOnly }
     }
     copy.noteValid(snapshot.askedAt, now)
     copy.expireBy(found.isStale && head ? core.notes.staleSince(location, head.id) : found.freshUntil)
@@ -81,8 +81,8 @@ async function fetch<T>(
   }
 }
 
-/** Drops a copy whose head is gone or replaced. An unshared one never had a head, and is returned if still valid. */
-function dropUnlessUnshared<T>(core: Core, { snapshot }: Found, now: number): Copy<T> | undefined {
+/** Drops a copy whose head is gone or replaced. A local-only one never had a head, and is returned if still valid. */
+function dropUnlessLocalOnly<T>(core: Core, { snapshot }: Found, now: number): Copy<T> | undefined {
   const { location, askedAt } = snapshot
   const copy = core.copies.get<T>(location.key)
   if (copy && !copy.head && localCopy(core, location)) {
@@ -93,10 +93,10 @@ function dropUnlessUnshared<T>(core: Core, { snapshot }: Found, now: number): Co
   return undefined
 }
 
-/** An unshared value beats an older one in the store, unless that is fresh and ours was softly invalidated. */
-function isBetter(unshared: Copy, { head, isStale, freshUntil }: Found, now: number): boolean {
-  const isOutdated = !isStale && freshUntil > now && unshared.localValidity() === 'stale'
-  return unshared.createdAt >= (head?.times?.createdAt ?? 0) && !isOutdated
+/** A local-only value beats an older one in the store, unless that is fresh and ours was softly invalidated. */
+function isBetter(localOnly: Copy, { head, isStale, freshUntil }: Found, now: number): boolean {
+  const isOutdated = !isStale && freshUntil > now && localOnly.localValidity() === 'stale'
+  return localOnly.createdAt >= (head?.times?.createdAt ?? 0) && !isOutdated
 }
 
 /** One download serves every read that finds the same head meanwhile. Undefined if a chunk is missing or damaged. */
@@ -113,7 +113,7 @@ function open<T>(core: Core, job: Job<T>, found: Found, likelyTags: TagSet, body
   const { copies } = core
   const { head } = found
   const { location, askedAt } = found.snapshot
-  if (!head?.times) return undefined
+  if (!hasBody(head)) return undefined
   const tags = likelyTags.sameOrNew(head.tags)
   const size = sizeOf(job, location, tags, body)
   const isKept = (copies.get(location.key)?.validAt ?? 0) <= askedAt && copies.admits(location, size)

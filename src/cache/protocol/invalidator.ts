@@ -7,7 +7,7 @@ import { EVERYTHING, versionsTagOf } from '../format/names'
 import type { ChangeLog } from './change-log'
 import type { Context } from './context'
 import { collectGarbage } from './garbage'
-import type { Journal } from './journal'
+import type { Journal } from './tag-journal'
 
 export interface Invalidation {
   /** Each names the head of a key without its `version`, and stands for all its versions. */
@@ -77,7 +77,8 @@ export class Invalidator {
     const { link, journal } = this
     const marks = marksOf(invalidation)
 
-    // 1. Give notice, and for tags take a number in the journal. Its line is written once that is known, in a second trip.
+    // 1. Prepare for two features that must know of an invalidation before it applies. `replicaLag` needs its time, which
+    // a notice gives. Tags that a generator adds need a line in the journal, written once its number has come back.
     const notices = this.changes.giveNotice(marks, soft)
     const taking = writesJournal && tagIds.length > 0 ? journal.takeNumber() : undefined
     await link.barrier(taking ? [notices.sent, taking] : [notices.sent])
@@ -86,18 +87,18 @@ export class Invalidator {
     // 2. Change the heads and the tags' counters.
     if (soft && heads.length > 0) await Promise.all(heads.map((name) => this.markStale(name)))
     const { evenIfDown } = link
-    const changes = this.keysToChange(invalidation).map((key) =>
+    const writes = this.keysToChange(invalidation).map((key) =>
       soft ? evenIfDown.increment(key) : evenIfDown.delete(key),
     )
     const { names } = this.context
     const lists = soft || invalidation.spares === 'head' ? [] : heads.map((name) => evenIfDown.get(names.bodies(name)))
-    await link.barrier(changes)
+    await link.barrier(writes)
 
     // 3. Append to the change log. This must be last: a process that reads the record checks its copy only once.
     const refusal = await this.changes.announce(marks, soft, notices).then(() => undefined, unlessDown)
 
     if (writingLine) await writingLine
-    checkAll(taking ? [taking, ...changes] : changes)
+    checkAll(taking ? [taking, ...writes] : writes)
 
     // 4. Delete the chunks of the deleted heads. Most keys have none. This is awaited, since a worker may close next.
     if (lists.some((list) => !list.error && list.result)) {

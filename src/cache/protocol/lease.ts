@@ -5,6 +5,7 @@ import {
   decodeHead,
   encodeHead,
   type Head,
+  hasBody,
   hasTtl,
   type StoredHead,
   type TagVersions,
@@ -57,12 +58,14 @@ const TRIES = 4
 const FIELD_BYTES = 400
 const TAG_BYTES = 48
 const LEAST_ITEM_LIMIT = 512
-const MARKER = Buffer.from('1')
+const TTL_MARKER = Buffer.from('1')
 
 /**
  * The right to store one result, on condition that nothing has invalidated the key since the claim. After a `delete`
  * the head is gone, so the `cas` fails. After the invalidation of a tag, the new head has that tag's old version, so
  * every reader finds it invalid.
+ *
+ * A lease is not the lock, and has no timer. The lock only saves work; the lease is what keeps old data out of the store.
  */
 export class Lease {
   /** The head that is to be replaced. */
@@ -96,7 +99,7 @@ export class Lease {
     const tags = this.claimedVersions(entry) ?? (await this.versionsByJournal(entry))
     if (!tags) return undefined
     // Leave a head that already says the same. Replacing it would fail the commits of all who generate side by side.
-    if (!body && !old.times && kind === old.kind) return await this.confirm(entry.tagIds, tags, validAt)
+    if (!body && !hasBody(old) && kind === old.kind) return await this.confirm(entry.tagIds, tags, validAt)
 
     const times = body && entry.times
     const life = Math.max(times?.life ?? 0, kind === 'stored' ? 0 : this.claimed.emptyLife)
@@ -111,7 +114,7 @@ export class Lease {
       let itemSize = chunked ? Math.min(link.itemLimit, chunked.length) : inlineSize
       try {
         // The marker and the chunks go first, so that whoever reads the head finds them.
-        if (ttl !== undefined && !serverTime) await link.set(context.names.marker(id), MARKER, expiryFor(ttl))
+        if (ttl !== undefined && !serverTime) await link.set(context.names.ttlMarker(id), TTL_MARKER, expiryFor(ttl))
         const earlierBodies = chunked && link.get(context.names.bodies(location.name))
         const chunks = chunked && (await writeChunks(location, { id, replaces: old.id }, chunked, life))
         if (chunked) itemSize = 0

@@ -96,7 +96,7 @@ export async function read(location: Location, tagIds: readonly string[], known?
 
 /** Reads a head's own tags and marker. They were written before the head, so one that is missing now has gone. */
 async function readValidity({ link, tags, context }: Server, head: StoredHead, hasMarker: boolean): Promise<Validity> {
-  const marker = hasMarker ? link.get(context.names.marker(head.id)) : undefined
+  const marker = hasMarker ? link.get(context.names.ttlMarker(head.id)) : undefined
   const reads = tags.read(head.tags.map((tag) => tag[0]))
   await (marker ?? reads).answered
   const validity = reads.validityOf(head.tags) ?? 'invalid'

@@ -8,9 +8,9 @@ import { groupIdOf, plainKeyOf } from '../format/names'
 import { ChangeLog } from './change-log'
 import type { Context } from './context'
 import { Invalidator } from './invalidator'
-import { Journal } from './journal'
-import { Pending } from './pending'
+import { Pending } from './nested-pending'
 import { Poller } from './poller'
+import { Journal } from './tag-journal'
 import { type TagSet, Tags, type Validity } from './tags'
 
 /** This process's side of one server. All that an entry depends on is kept on the server of its head. */
