@@ -13,6 +13,13 @@ import { Poller } from './poller'
 import { Journal } from './tag-journal'
 import { type TagSet, Tags, type Validity } from './tags'
 
+/** Not `LRUCache`, since users' compilers would then load its declarations, and those of 11.0 fail on a current TypeScript. */
+interface TimesByKey {
+  readonly size: number
+  get(key: string): number | undefined
+  set(key: string, time: number): unknown
+}
+
 /** This process's side of one server. All that an entry depends on is kept on the server of its head. */
 export class Server {
   readonly name: string
@@ -25,7 +32,7 @@ export class Server {
   readonly invalidator: Invalidator
   readonly poller: Poller
   /** When this process last saw each lock held by another. */
-  readonly seenHeld = new LRUCache<string, number>({ maxSize: 1000, sizeCalculation: () => 1 })
+  readonly seenHeld: TimesByKey = new LRUCache<string, number>({ maxSize: 1000, sizeCalculation: () => 1 })
   /** With `nested`, the tag of all that this process made from the server's keys while it could not reach it. */
   readonly outageTag: string
 
