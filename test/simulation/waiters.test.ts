@@ -25,6 +25,17 @@ test.each([
   },
 )
 
+test("who waits for another process's quick generation has its value before a full pause of the poller", async () => {
+  const { clock, call, sleep } = stage({ nodes: 2 })
+  // The first miss on a server creates its change log.
+  call(0, 0, () => Promise.reject(new Error('down')))
+  const holder = call(1000, 1, () => sleep(10).then(() => 'v'))
+  const waiter = call(1005, 0, () => 'own')
+  await clock.run()
+  expect(waiter.value).toBe('v')
+  expect(waiter.end - holder.end).toBeLessThan(12)
+})
+
 /** Node 1 loads 100 keys from 0 to 1,000 ms. Node 0 waits for each of them from 100 ms on. */
 function waitingForBatch() {
   const staged = stage({ nodes: 3 })

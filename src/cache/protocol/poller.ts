@@ -10,6 +10,8 @@ import type { ChangeLog } from './change-log'
 import type { Context } from './context'
 
 export const POLL_INTERVAL = 25
+/** Most generations are quick queries. So another process's is first polled soon, and the pause then doubles. */
+const FIRST_PAUSE = 3
 /** So many keys of one batch are read in each poll. */
 const SAMPLE = 8
 
@@ -33,14 +35,16 @@ export interface Watch {
   onEnd(): void
 }
 
-/** Watches, each with when it was last polled, and the least recent first. */
-type Group = Map<Watch, Tick>
+/** The watches of one owner. */
+interface Group {
+  /** Each with when it was last polled, and the least recent first. */
+  readonly watches: Map<Watch, Tick>
+  cancelTimer?: Cancel
+}
 
 /** Polls one server for all the generations that this process is waiting for. */
 export class Poller {
   private readonly byOwner = new BusyMap<string, Group>()
-  private count = 0
-  private cancelTimer: Cancel | undefined
 
   constructor(
     private readonly link: Link,
@@ -50,22 +54,23 @@ export class Poller {
 
   /** Polls until the function that it returns is called. */
   watch(watch: Watch): Cancel {
-    const group: Group = this.byOwner.get(watch.owner) ?? new Map()
-    this.byOwner.set(watch.owner, group.set(watch, tick()))
-    if (this.count++ === 0) this.pollLater()
+    const group = this.byOwner.get(watch.owner) ?? { watches: new Map<Watch, Tick>() }
+    group.watches.set(watch, tick())
+    if (group.watches.size === 1) {
+      this.byOwner.set(watch.owner, group)
+      this.pollAfter(watch.until === 'released' ? FIRST_PAUSE : POLL_INTERVAL, group)
+    }
     return () => {
-      if (!group.delete(watch)) return
-      if (group.size === 0) this.byOwner.delete(watch.owner)
-      if (--this.count === 0) this.cancelTimer?.()
+      if (!group.watches.delete(watch) || group.watches.size > 0) return
+      this.byOwner.delete(watch.owner)
+      group.cancelTimer?.()
     }
   }
 
-  private pollLater(): void {
-    this.cancelTimer?.()
-    this.cancelTimer = this.context.runtime.after(POLL_INTERVAL, async () => {
-      const timer = this.cancelTimer
-      await Promise.all(this.byOwner.values().map((group) => this.pollGroup(group)))
-      if (this.count > 0 && this.cancelTimer === timer) this.pollLater()
+  private pollAfter(pause: number, group: Group): void {
+    group.cancelTimer = this.context.runtime.after(pause, async () => {
+      await this.pollGroup(group.watches)
+      if (group.watches.size > 0) this.pollAfter(Math.min(2 * pause, POLL_INTERVAL), group)
     })
   }
 
@@ -73,7 +78,7 @@ export class Poller {
    * The keys of a batch are stored and released together, so a few of them, in turn, speak for the rest. A key that is
    * invalidated or set on its own is in the change log, and is read too.
    */
-  private async pollGroup(group: Group): Promise<void> {
+  private async pollGroup(group: Map<Watch, Tick>): Promise<void> {
     if (group.size > SAMPLE) void this.changes.check()
     const due: Watch[] = []
     for (const [watch, polledAt] of group) {
@@ -84,7 +89,7 @@ export class Poller {
   }
 
   /** True if any has ended. */
-  private async poll(group: Group, watches: readonly Watch[]): Promise<boolean> {
+  private async poll(group: Map<Watch, Tick>, watches: readonly Watch[]): Promise<boolean> {
     const { link } = this
     const polledAt = tick()
     const polls = watches.map((watch) => {
