@@ -9,7 +9,8 @@ export function pathGroup(path: unknown): string {
 
 /** The groups that a caller of `purge` may mean. A `?` or `#` may be from a decoded parameter, as in `/tags/c#`. */
 export function groupsToPurge(path: string): string[] {
-  return [...new Set([pathGroup(path), pathGroup(path.replace(/[?#]/g, encodeURIComponent))])]
+  const group = pathGroup(path)
+  return /[?#]/.test(path) ? [group, pathGroup(path.replace(/[?#]/g, encodeURIComponent))] : [group]
 }
 
 /** Nothing in such a path needs folding. */

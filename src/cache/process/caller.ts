@@ -271,7 +271,7 @@ export class Caller<T> {
     const { found, copy, location } = this.view as View<T>
     if (!found) return 'store-down'
     if (copy) return 'stale'
-    if (found.invalidHeadId !== undefined) return 'invalidated'
+    if (found.invalidHead) return 'invalidated'
     // A deleted head leaves no trace, and an invalid one may just have been replaced. So the change log has to tell.
     const { times } = location.server.changes
     const { ttl, staleTtl, generationTime } = this.job.policy

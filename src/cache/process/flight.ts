@@ -133,14 +133,13 @@ export class Flight {
     if (current === 'following') until = 'released'
     if (current === 'overdue' && this.hasLease) until = 'takenOver'
     const onEnd = (): void => this.enter(current === 'generating' ? current : 'over', NOTHING)
-    const { invalidHeadId } = this.found ?? {}
     const watch = {
       name: location.name,
       mark: markOf(location.plainName),
       headId,
       owner: this.lockOwner,
       until,
-      invalidHeadId,
+      invalidHeadId: this.found?.invalidHead?.id,
       onEnd,
     }
     this.stopPolling = location.server.poller.watch(watch)

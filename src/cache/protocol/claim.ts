@@ -64,8 +64,7 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
   const lineNumber = journal.readNumber()
   await snapshot.answered
   checkAll(writes)
-  const invalidated = found.invalidHeadId && placing?.result && found.snapshot.head(undefined)
-  if (invalidated) deleteChunks(location, invalidated)
+  if (found.invalidHead && placing?.result) deleteChunks(location, found.invalidHead)
   if (lock && !locking?.result && snapshot.stillHolds(expected)) {
     const busy = await lock.takeOver(terms.respectsCooling)
     if (busy) return busy

@@ -54,8 +54,8 @@ export interface Found {
   readonly snapshot: Snapshot
   /** Undefined if there is none, or it is invalidated. */
   readonly head: StoredHead | undefined
-  /** The id of a head that is there, but invalidated. */
-  readonly invalidHeadId: string | undefined
+  /** A head that is there, but invalidated. */
+  readonly invalidHead: StoredHead | undefined
   /** The head was softly invalidated, or its marker has expired. */
   readonly isStale: boolean
   /** When its ttl ends by the server's clock, converted to ours. That bounds what a wrong clock can do. */
@@ -76,7 +76,7 @@ export async function read(location: Location, tagIds: readonly string[], known?
     await snapshot.answered
   }
   const head = snapshot.head(known)
-  if (!head) return { snapshot, head, invalidHeadId: undefined, isStale: false, freshUntil: Infinity }
+  if (!head) return { snapshot, head, invalidHead: undefined, isStale: false, freshUntil: Infinity }
 
   const freshUntil = endOfTtl(server, head)
   let validity = snapshot.tags.validityOf(head.tags)
@@ -88,7 +88,7 @@ export async function read(location: Location, tagIds: readonly string[], known?
   return {
     snapshot,
     head: isInvalid ? undefined : head,
-    invalidHeadId: isInvalid ? head.id : undefined,
+    invalidHead: isInvalid ? head : undefined,
     isStale: validity === 'stale' || head.soft,
     freshUntil: freshUntil ?? Infinity,
   }

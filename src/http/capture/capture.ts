@@ -1,12 +1,11 @@
 import { Readable } from 'node:stream'
-import { isDeepStrictEqual } from 'node:util'
 import type { FastifyReply } from 'fastify'
 import { afterMicrotasks } from '../../base/after-microtasks'
 import { merged } from '../../base/merged'
 import type { Product, Result } from '../../cache/job'
 import { sharesKey } from '../key/route-key'
 import { addCacheStatus, bypassed, forwarded, remaining, storedOrWhyNot } from '../protocol/cache-status'
-import { type Fields, without } from '../protocol/fields'
+import { areSame, type Fields, without } from '../protocol/fields'
 import { Delivery } from '../replay/delivery'
 import { applyChanges, restoreHeaders, snapshot } from '../replay/header-changes'
 import { Replay } from '../replay/replay'
@@ -234,7 +233,7 @@ export class Capture implements Observer {
   private undoLateChange(atSend: Pick<Seen, 'status' | 'headers'>, isStreamed: boolean): void {
     const { reply, miss } = this
     const late = { status: reply.statusCode, headers: snapshot(reply) }
-    if (this.hasEnded || isDeepStrictEqual(late, atSend)) return
+    if (this.hasEnded || (late.status === atSend.status && areSame(late.headers, atSend.headers))) return
     const isStorable = (head: typeof late): boolean => verdictOn(miss, { ...head, body: 'whole' }).kind === 'store'
     if (isStorable(atSend) ? this.hasHooks || isStreamed || !isStorable(late) : !isStorable(late)) return
     restoreHeaders(reply.code(atSend.status), atSend.headers)

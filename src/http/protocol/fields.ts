@@ -22,6 +22,12 @@ export function fieldText(value: FieldValue): string {
   return Array.isArray(value) ? value.join(', ') : String(value ?? '')
 }
 
+export function areSame(one: Fields, other: Fields): boolean {
+  const names = Object.keys(one)
+  const isSame = (name: string): boolean => name in other && fieldText(one[name]) === fieldText(other[name])
+  return names.length === Object.keys(other).length && names.every(isSame)
+}
+
 export function without(fields: Fields, name: string): Fields {
   return Object.fromEntries(Object.entries(fields).filter(([each]) => each !== name))
 }

@@ -21,7 +21,7 @@ if number > 0 then
     return redis.error_reply('ERR The connection was lost after Redis had run the command')
   end
   -- Redis tests only a script's first write against maxmemory, so this one speaks for the rest.
-  local failure = redis.pcall('SET', receipt, string.format('%d', number), 'EX', 600).err
+  local failure = redis.pcall('SET', receipt, string.format('%d', number), 'EX', '600').err
   isFull = failure and (string.find(failure, 'OOM', 1, true) or string.find(failure, 'Out of memory', 1, true))
   if failure and not isFull then return redis.error_reply(failure) end
 end
@@ -92,16 +92,22 @@ local function change(verb, key, seconds, expected, item)
   return 1
 end
 
+-- A call costs Lua more than it costs Redis, so neighbouring reads go in one, and so do neighbouring deletes.
 local results, index, bytes = {}, 1, 0
 while index <= #verbs and bytes < ${MOST_BYTES} do
   local verb, key = sub(verbs, index, index), KEYS[index + 1]
   if verb == 'g' then
-    local count = #string.match(sub(verbs, index, index + ${KEYS_PER_MGET - 1}), '^g+')
-    for _, value in ipairs(call('MGET', unpack(KEYS, index + 1, index + count))) do
+    local _, last = string.find(verbs, '^g${'g?'.repeat(KEYS_PER_MGET - 1)}', index)
+    local values = call('MGET', unpack(KEYS, index + 1, last + 1))
+    for each = 1, #values do
+      local value = values[each]
       results[index], index, bytes = value, index + 1, bytes + (value and #value or 0)
     end
   elseif verb == 'd' then
-    results[index], index = call('DEL', key), index + 1
+    local _, last = string.find(verbs, '^d+', index)
+    call('DEL', unpack(KEYS, index + 1, last + 1))
+    for each = index, last do results[each] = 1 end
+    index = last + 1
   else
     local seconds, expected, item
     seconds, expected, item, at = struct.unpack('>I4c8I4c0', payload, at)
