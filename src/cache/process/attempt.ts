@@ -9,7 +9,7 @@ import { Lease } from '../protocol/lease'
 import { type Busy, COOLING_TIME, Lock } from '../protocol/lock'
 import { type Caller, RETRY_LIMITS } from './caller'
 import { type Core, reportStoreError } from './core'
-import { Flight, NOTHING } from './flight'
+import { Flight, READ_AGAIN } from './flight'
 import { isLagging, type LagEnds, NO_LAG } from './lag'
 import type { Limit } from './limit'
 import { type Failure, Run } from './run'
@@ -51,6 +51,7 @@ export class Attempt<T> {
     const { runtime, flights } = core
     const { location, found } = view
     const { job } = caller
+    // A key with no head gets a placeholder, whose id is drawn here.
     const headId = found && (found.head?.id ?? runtime.uniqueId())
     const needsLock = headId !== undefined && found?.head?.kind !== 'skipped' && !wasWithheld && !caller.skipsLock
     this.id = job.batch?.() ?? runtime.uniqueId()
@@ -71,7 +72,8 @@ export class Attempt<T> {
       if (unadmitted) return unadmitted
       const claimed = await this.track(this.claim())
       if (claimed === 'changed' || core.isClosed) return 'changed'
-      if (!claimed || claimed instanceof Lease) return await this.generate(claimed)
+      if (claimed === 'withoutStore') return await this.generate(undefined)
+      if (claimed instanceof Lease) return await this.generate(claimed)
       if (claimed.state === 'held') flight.follow(claimed.owner ?? core.runtime.uniqueId())
       else flight.cool(COOLING_RECHECK)
       return 'busy'
@@ -102,7 +104,7 @@ export class Attempt<T> {
     const { hasWaited } = caller
     flight.enter('queued')
     const { failure } = await caller.wait('slot', (wake) => {
-      const leave = limit.enqueue(this.slotOwner, hasWaited, () => wake(NOTHING))
+      const leave = limit.enqueue(this.slotOwner, hasWaited, () => wake(READ_AGAIN))
       core.events.queued.emit(merged(caller.job.subject, { length: limit.length }))
       return leave
     })
@@ -118,8 +120,8 @@ export class Attempt<T> {
     return isTaken || !location.server.isDown ? 'changed' : undefined
   }
 
-  /** Undefined: generate without the store, for this process alone. */
-  private async claim(): Promise<Lease | Busy | 'changed' | undefined> {
+  /** `withoutStore`: generate for this process alone. */
+  private async claim(): Promise<Lease | Busy | 'changed' | 'withoutStore'> {
     const { core, caller, view, lock } = this
     const { location, found } = view
     const { headId } = this.flight
@@ -141,7 +143,7 @@ export class Attempt<T> {
     const copy = localCopy<T>(core, location)
     return copy && copy !== view.copy && copy.isFresh(core.runtime.now()) && caller.isAnsweredBy(copy)
       ? 'changed'
-      : undefined
+      : 'withoutStore'
   }
 
   private async generate(lease: Lease | undefined): Promise<AttemptResult<T>> {

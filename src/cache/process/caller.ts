@@ -7,7 +7,7 @@ import type { Job, Result } from '../job'
 import type { Location } from '../protocol/servers'
 import { type Copy, MAX_HOPS } from './copies'
 import type { Core } from './core'
-import { type Flight, type FlightResult, NOTHING } from './flight'
+import { type Flight, type FlightResult, READ_AGAIN } from './flight'
 import { type Failure, type NamedTags, namedTagsOf } from './run'
 import type { Scope } from './scope'
 import type { View } from './view'
@@ -200,8 +200,8 @@ export class Caller<T> {
     // Whoever can use the late result of an overdue flight goes on waiting. The others take over.
     if (flight.state === 'overdue' && result.overdue && accepts(result)) result = await this.wait(flight, join)
     retries.overdue = result.overdue ?? 0
-    if (result.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return NOTHING
-    return accepts(result) ? result : NOTHING
+    if (result.failure?.isAbort && ++retries.aborted < RETRY_LIMITS.aborted) return READ_AGAIN
+    return accepts(result) ? result : READ_AGAIN
   }
 
   /** Waits until `join` calls back, or `maxWait` is over. */

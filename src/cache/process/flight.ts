@@ -14,13 +14,17 @@ export interface FlightResult {
   readonly failure?: Failure
   /** When the generation began. A `refresh` takes only what began after its call. */
   readonly startedAt: Tick
-  /** It is for callers who arrived before this. A later one may have come after an invalidation. */
+  /**
+   * It is for callers who arrived before this, since a later one may have come after an invalidation. For a stored result
+   * it is when the commit began, and for one that an invalidation kept out of the store, when the generation began.
+   */
   readonly validAt: Tick
   /** The generation ran out of time, as the last of so many in a row. */
   readonly overdue?: number
 }
 
-export const NOTHING: FlightResult = { startedAt: 0, validAt: 0 }
+/** Wakes a waiter without an answer. That is how another process's result arrives: the waiter reads it from the store. */
+export const READ_AGAIN: FlightResult = { startedAt: 0, validAt: 0 }
 
 /**
  * - `queued`: its first caller waits for a slot of `maxGenerations`.
@@ -61,20 +65,23 @@ export class Flight {
     const { run, current } = this
     if (location.server !== this.location.server || current === 'overdue') return false
     if (found?.head) return found.head.id === this.headId
-    // With no head, the flight's placeholder may still be on its way.
-    if (!run) return !found || (!this.found?.head && (current === 'claiming' || current === 'queued'))
+    // From here on the caller found no head, or could not read the store.
+    const isStoreDown = found === undefined
+    const isPlacingHead = !this.found?.head && (current === 'claiming' || current === 'queued')
+    if (!run) return isStoreDown || isPlacingHead
     // If the run had a head and that is gone, the key was invalidated, and the result can't be stored.
-    return (!found || !this.hasLease) && run.localValidity() !== 'invalid'
+    return (isStoreDown || !this.hasLease) && run.localValidity() !== 'invalid'
   }
 
   join(wake: (result: FlightResult) => void): Cancel {
-    if (this.current === 'over' || this.current === 'cooling') wake(NOTHING)
+    if (this.current === 'over' || this.current === 'cooling') wake(READ_AGAIN)
     else {
       this.waiters ??= new Set()
       this.waiters.add(wake)
       this.poll()
     }
     return () => {
+      // Entering the same state again stops the polling, now that nobody waits.
       if (this.waiters?.delete(wake) && this.waiters.size === 0) this.enter(this.current)
     }
   }
@@ -93,7 +100,7 @@ export class Flight {
   }
 
   /** Wakes the waiters, and ends after `milliseconds` and `then`. */
-  cool(milliseconds: number, result = NOTHING, then?: () => unknown): void {
+  cool(milliseconds: number, result = READ_AGAIN, then?: () => unknown): void {
     if (this.current === 'over') return
     this.enter('cooling', result)
     this.cancelTimer = this.runtime.after(milliseconds, async () => {
@@ -102,7 +109,7 @@ export class Flight {
     })
   }
 
-  end(result = NOTHING): void {
+  end(result = READ_AGAIN): void {
     this.enter('over', result)
   }
 
@@ -132,7 +139,7 @@ export class Flight {
     let until: Watch['until'] = 'stored'
     if (current === 'following') until = 'released'
     if (current === 'overdue' && this.hasLease) until = 'takenOver'
-    const onEnd = (): void => this.enter(current === 'generating' ? current : 'over', NOTHING)
+    const onEnd = (): void => this.enter(current === 'generating' ? current : 'over', READ_AGAIN)
     const watch = {
       name: location.name,
       mark: markOf(location.plainName),

@@ -34,7 +34,7 @@ export function invalidateKey(
 ): Promise<void> {
   const { plainName, server } = locate(core, key)
   const tagIds = core.isNested ? [dependentsTagOf(plainName)] : []
-  return send(core, { heads: [plainName], tagIds, soft, spares }, server, subject, false)
+  return send(core, { heads: [plainName], tagIds, soft, spares }, { home: server, subject })
 }
 
 export function invalidateTags(
@@ -43,7 +43,7 @@ export function invalidateTags(
 ): Promise<void> {
   const tagIds = everything ? [EVERYTHING] : [...tags.map(tagIdOf), ...groups.map(groupIdOf)]
   // No generator can add a group or the tag of everything as it runs, so the journal need not list those.
-  return send(core, { heads: [], tagIds, soft }, undefined, {}, tags.length > 0)
+  return send(core, { heads: [], tagIds, soft }, { writesJournal: tags.length > 0 })
 }
 
 /** Stores a product, and invalidates the key as `delete` does but for the new entry. If it can't be stored, it is a `delete`. */
@@ -66,7 +66,7 @@ export async function afterRefresh<T>(core: Core, job: Job<T>, result: Result<T>
   if (winner && !winner.times.wasSet) await invalidateKey(core, job.key, true, job.subject)
   else if (core.isNested) {
     const tagIds = [dependentsTagOf(locate(core, job.key).plainName)]
-    await send(core, { heads: [], tagIds, soft: true }, undefined, job.subject, false)
+    await send(core, { heads: [], tagIds, soft: true }, { subject: job.subject })
   }
 }
 
@@ -106,9 +106,7 @@ async function overwrite<T>(core: Core, caller: Caller<T>, product: Product): Pr
 function send(
   core: Core,
   invalidation: Invalidation,
-  home: Server | undefined,
-  subject: Partial<Subject>,
-  writesJournal: boolean,
+  { home, subject = {}, writesJournal = false }: { home?: Server; subject?: Partial<Subject>; writesJournal?: boolean },
 ): Promise<void> {
   const onMissed = (server: Server, error: unknown): void => reportStoreError(core, server, subject, error)
   const { servers, isNested } = core

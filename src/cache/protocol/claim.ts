@@ -66,8 +66,8 @@ export async function claim(found: Found, terms: Terms): Promise<Lease | Busy | 
   checkAll(writes)
   if (found.invalidHead && placing?.result) deleteChunks(location, found.invalidHead)
   if (lock && !locking?.result && snapshot.stillHolds(expected)) {
-    const busy = await lock.takeOver(terms.respectsCooling)
-    if (busy) return busy
+    const taken = await lock.takeIfReleased(terms.respectsCooling)
+    if (taken !== 'won') return taken
     snapshot = new Snapshot(location, tagIds)
     await snapshot.answered
   }

@@ -137,6 +137,7 @@ export class Invalidator {
     await collectGarbage(evenIfDown, names, name, evenIfDown.get(names.bodies(name)))
   }
 
+  /** Call this once the store has changed. A copy that was read while the invalidation was on its way is doubted too. */
   private applyLocally(invalidation: Invalidation): void {
     const now = this.context.runtime.now()
     for (const mark of marksOf(invalidation)) {

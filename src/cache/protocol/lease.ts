@@ -65,7 +65,7 @@ const TTL_MARKER = Buffer.from('1')
  * the head is gone, so the `cas` fails. After the invalidation of a tag, the new head has that tag's old version, so
  * every reader finds it invalid.
  *
- * A lease is not the lock, and has no timer. The lock only saves work; the lease is what keeps old data out of the store.
+ * A lease is not the lock, has no timer, and has nothing to do with `leaseTime`. The lock only saves work; the lease is what keeps old data out of the store.
  */
 export class Lease {
   /** The head that is to be replaced. */

@@ -16,7 +16,7 @@ export interface Busy {
 }
 
 /**
- * The right to replace one head, renewed until it is released. It is named after the head's id, so after an
+ * The right to replace one head. It lasts `leaseTime`, and is renewed until it is released. It is named after the head's id, so after an
  * invalidation nobody waits for a generation that can no longer be stored.
  */
 export class Lock {
@@ -52,15 +52,15 @@ export class Lock {
     return this.take(undefined)
   }
 
-  /** Wins a lock that is there, if it has been released. A caller with no old value does not `respectCooling`. */
-  async takeOver(respectCooling: boolean): Promise<Busy | undefined> {
+  /** For a caller whose `add` found a lock. A caller with no old value does not `respectCooling`. */
+  async takeIfReleased(respectCooling: boolean): Promise<Busy | 'won'> {
     const { link, seenHeld, context } = this.server
     const item = await link.get(this.key)
     const { state, owner } = item ? decodeLock(item.value) : { state: undefined, owner: undefined }
     if (state === 'held') seenHeld.set(this.key, context.runtime.now())
     if (state === 'held' || (state === 'cooling' && respectCooling)) return { state, owner }
     this.takenFrom = state
-    return (await this.take(item)) ? undefined : { state: 'held', owner: undefined }
+    return (await this.take(item)) ? 'won' : { state: 'held', owner: undefined }
   }
 
   /** Never rejects: a lock that can't be released lapses. Undefined if there is nothing to release. */

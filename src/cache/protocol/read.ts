@@ -56,7 +56,7 @@ export interface Found {
   readonly head: StoredHead | undefined
   /** A head that is there, but invalidated. */
   readonly invalidHead: StoredHead | undefined
-  /** The head was softly invalidated, or its marker has expired. */
+  /** The head was softly invalidated, or the item that expires with its ttl (`Names.ttlMarker`) has gone. */
   readonly isStale: boolean
   /** When its ttl ends by the server's clock, converted to ours. That bounds what a wrong clock can do. */
   readonly freshUntil: number
