@@ -1,5 +1,16 @@
-import { type Checked, callback, checkOptions, flag, invalid, text, wholeNumber, withInherited } from './base/check'
+import {
+  type Check,
+  type Checked,
+  callback,
+  checkOptions,
+  flag,
+  invalid,
+  text,
+  wholeNumber,
+  withInherited,
+} from './base/check'
 import { type Duration, duration } from './base/duration'
+import { InvalidOption } from './base/errors'
 import type { Logger } from './base/logger'
 import type { LocalOptions } from './cache/cache'
 import { type CachePolicy, type PolicyOptions, policyShape } from './cache/policy'
@@ -75,11 +86,17 @@ const cacheShape = {
 export function pluginSettings(options: DogpileOptions): Settings & Site {
   const shape = { ...cacheShape, ...siteShape }
   const ours = Object.entries(withInherited(shape, options)).filter(([name]) => !OF_LOADERS.includes(name))
-  return withDefaults(checkOptions(shape, Object.fromEntries(ours), ''))
+  return withDefaults(checkTopLevel(shape, Object.fromEntries(ours)))
 }
 
 export function standaloneSettings(options: CreateCacheOptions): Settings & { readonly logger?: Logger } {
-  return withDefaults(checkOptions({ ...cacheShape, logger }, options, ''))
+  return withDefaults(checkTopLevel({ ...cacheShape, logger }, options))
+}
+
+function checkTopLevel<Shape extends Record<string, Check<unknown>>>(shape: Shape, options: object): Checked<Shape> {
+  const misplaced = Object.keys(options ?? {}).find((name) => Object.hasOwn(policyShape, name) && !(name in shape))
+  if (misplaced) throw new InvalidOption(misplaced, 'it is unknown here; an option of a policy goes in `defaults`')
+  return checkOptions(shape, options, '')
 }
 
 function withDefaults<Given extends Checked<typeof cacheShape>>(given: Given): Given & Settings {

@@ -31,6 +31,10 @@ test.each([
   expect(error.message).not.toContain('secret')
 })
 
+test("a policy's option that is given to the plugin is refused with where it belongs", async () => {
+  await expect(startApp({ servers: 'memory', replicaLag: '2s' })).rejects.toThrow(/"replicaLag".*`defaults`/)
+})
+
 test.each([
   [(app) => app.smartGet('k', -1, unreachable), 'ttl'],
   [(app) => app.smartGet('k', { stale: 1 }, unreachable), 'stale'],
