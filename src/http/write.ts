@@ -6,7 +6,7 @@ import { hostOf } from './key/sent-headers'
 import { fieldText } from './protocol/fields'
 import type { CachedRoute } from './route/cached-route'
 import type { Invalidates } from './route/invalidates'
-import { onceClosed } from './tap/client'
+import { onceClosed, timedOut } from './tap/client'
 import { paused, unwrap } from './tap/payload'
 import { tapOf } from './tap/tap'
 
@@ -20,7 +20,8 @@ export function runWrite(route: CachedRoute, reply: FastifyReply, handler: () =>
   const invalidate = (): Promise<void> => {
     // It goes out as this turn ends. A handler that is still at work then, and not just awaiting its reply, is not done.
     route.cache.runtime.atTurnEnd(() => {
-      wasEarly ||= !tap.isAwaited
+      // After a failure, it may be the error handler that awaits the reply.
+      wasEarly ||= !tap.isAwaited || reply.statusCode >= 400
     })
     return invalidateFor(route, reply)
   }
@@ -45,8 +46,8 @@ export function runWrite(route: CachedRoute, reply: FastifyReply, handler: () =>
 async function invalidateFor(route: CachedRoute, reply: FastifyReply): Promise<void> {
   const { cache, smartCache, followsHeaders, settings } = route
   const { statusCode, request } = reply
-  // After a 5xx the change may have been made all the same.
-  if (statusCode >= 400 && statusCode < 500) return
+  // After a 5xx the change may have been made all the same. So it may after `handlerTimeout`, whatever status that was given.
+  if (statusCode >= 400 && statusCode < 500 && !timedOut(reply)) return
   const logFailure = (err: unknown): void =>
     reply.log.error({ err, route: route.url }, 'dogpile: an invalidation failed after its write')
   let named: Invalidates = {}

@@ -1,7 +1,7 @@
 /** What the oldest supported Fastify cannot do: `handlerTimeout`, and trailers over HTTP/2. */
 import { once } from 'node:events'
 import { PassThrough } from 'node:stream'
-import { expect, test } from 'vitest'
+import { expect, test, vi } from 'vitest'
 import { gate, until } from '../support/until'
 import { cachingApp, oneRoute } from './app'
 import { waitersRunTheirOwn, withTrailer } from './escapes'
@@ -69,3 +69,20 @@ test.each([
   release.open()
   expect([await app.smartGet('key', () => 'nothing was stored'), app.warnings()]).toEqual([expected, []])
 })
+
+test.each([503, 408])(
+  'a write invalidates after its handlerTimeout, which an error handler made a %i',
+  async (status) => {
+    const [app, saving] = [await cachingApp(), gate()]
+    let price = 'old'
+    const read = () => app.smartGet('price', '1h', () => price)
+    app.setErrorHandler((_error, _request, reply) => reply.code(status).send())
+    app.put('/', { handlerTimeout: 20, config: { cache: { invalidates: { keys: ['price'] } } } }, async () => {
+      price = await saving.promise
+      return 'saved'
+    })
+    expect([(await app.inject({ method: 'PUT', url: '/' })).statusCode, await read()]).toEqual([status, 'old'])
+    saving.open('new')
+    await vi.waitFor(async () => expect(await read()).toBe('new'), 5000)
+  },
+)
