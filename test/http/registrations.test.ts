@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest'
 import dogpile from '../../src/plugin'
-import { cachingApp, statusOf } from './app'
+import { bareApp, cachingApp, statusOf } from './app'
 
 const INNER = { servers: 'memory', credentialHeaders: ['x-token'], defaults: { ttl: 500 } }
 
@@ -63,4 +63,12 @@ describe.each(Object.entries(ORDERS))('a route declared %s', (_, arrange) => {
     await app.inject('/child')
     expect(statusOf(await app.inject('/child'))).toMatch(status)
   })
+})
+
+test('an app that has a request.dogpile of its own keeps it, and its routes are cached', async () => {
+  const app = bareApp().decorateRequest('dogpile', null)
+  await app.register(dogpile, { servers: 'memory' })
+  app.get('/', { config: { cache: { ttl: 60 } } }, async (request) => `${request.dogpile}`)
+  const [miss, hit] = [await app.inject('/'), await app.inject('/')]
+  expect([miss.body, hit.body, statusOf(hit)]).toEqual(['null', 'null', expect.stringContaining('hit')])
 })

@@ -12,7 +12,7 @@ import { Replay } from '../replay/replay'
 import { hookCount, varyOnWriteHead } from '../replay/route-vary'
 import type { Replayable, StoredResponse } from '../replay/stored-response'
 import { tagsOf, ttlOf } from '../reply-choices'
-import { noteInfo } from '../request-info'
+import { infoOf, noteInfo } from '../request-info'
 import { clientLeft, onceClosed } from '../tap/client'
 import { forgetError, forgetStatus, showRequestAs } from '../tap/internals'
 import { discard, isStream, paused, unwrap } from '../tap/payload'
@@ -134,7 +134,7 @@ export class Capture implements Observer {
   }
 
   afterHooks(sent: unknown): unknown {
-    const isBackground = this.reply.request.dogpile.isBackground
+    const { isBackground } = infoOf(this.reply.request.raw)
     if (isBackground) discard(sent)
     const payload = isBackground ? null : sent
     return !this.hasEnded && this.taken ? this.storeIfAllowed(snapshot(this.reply)).then(() => payload) : payload
