@@ -209,6 +209,21 @@ describe('tagHeader', () => {
     expect(responses.map(({ headers }) => headers[name])).toEqual([tags, tags, tags])
   })
 
+  test.each(['preHandler', 'onSend'])(
+    "keeps the tags of a %s hook, each on its own request's response",
+    async (hook) => {
+      const addOwn = async ({ headers }, reply) => void reply.header('xkey', headers['x-site'])
+      const route = await oneRoute({ tagHeader: 'xkey', tags: ['page'] }, undefined, { [hook]: addOwn })
+      const tagsAt = async (site) => (await route.get('/', { 'x-site': site })).headers.xkey
+      expect([await tagsAt('a'), await tagsAt('b'), await tagsAt('c'), route.runs]).toEqual([
+        'a page',
+        'b page',
+        'c page',
+        1,
+      ])
+    },
+  )
+
   test('is not on a response that bypasses or is refused', async () => {
     const route = await oneRoute({ tagHeader: 'xkey', tags: ['t'] }, (_request, reply) => reply.code(403).send())
     for (const headers of [{}, { cookie: 'id=1' }]) expect((await route.get('/', headers)).headers.xkey).toBeUndefined()

@@ -1,10 +1,11 @@
 import type { FastifyReply } from 'fastify'
 import { answerNotModified } from '../protocol/conditional'
 import type { Span } from '../protocol/range'
+import type { CachedRoute } from '../route/cached-route'
 import { dropHeader } from '../tap/internals'
 import { discard } from '../tap/payload'
 import type { Finisher } from '../tap/tap'
-import { cutLifetimes, restartLifetime, setCacheControl } from './downstream'
+import { appendTags, cutLifetimes, restartLifetime, setCacheControl } from './downstream'
 
 /** How long browsers and CDNs may keep a response from an entry with a fixed ttl. */
 export interface Lifetime {
@@ -16,7 +17,7 @@ export interface Lifetime {
 }
 
 /**
- * Fits a response to its own request, in a fixed order: lifetime, 304, range. That comes after the `onSend` hooks, so that
+ * Fits a response to its own request, in a fixed order: tags, lifetime, 304, range. That comes after the `onSend` hooks, so that
  * they see the whole response on a hit as on a miss, and a hook that blanks out a secret can't be passed with a `Range`.
  */
 export class Delivery implements Finisher {
@@ -26,6 +27,8 @@ export class Delivery implements Finisher {
   range: { readonly payload: unknown; readonly bytes: Buffer; readonly span: Span } | undefined
   /** Undefined leaves the response's own headers as they are. */
   lifetime: Lifetime | undefined
+  /** For the route's `tagHeader`. */
+  tags: { readonly route: CachedRoute; readonly name: string; readonly list: string } | undefined
   protected hasFailed = false
 
   constructor(
@@ -45,7 +48,9 @@ export class Delivery implements Finisher {
 
   /** The payload to send: null for a 304. */
   afterHooks(payload: unknown): unknown {
-    const { reply, range } = this
+    const { reply, range, tags } = this
+    if (tags && !this.hasFailed && !appendTags(reply, tags.name, tags.list))
+      tags.route.warnings.give('TAG_HEADER', tags.route.url)
     if (this.lifetime) this.stateLifetime(this.lifetime)
     if (reply.statusCode === 304 || answerNotModified(reply)) {
       discard(payload)

@@ -46,12 +46,24 @@ export function restartLifetime(reply: FastifyReply): void {
   if (reply.hasHeader('date')) reply.header('date', new Date(Date.now()).toUTCString())
 }
 
-/** The value of the `tagHeader` called `name`, after any `existing` one from an upstream. Undefined if it is too long. */
-export function tagHeaderValue(name: string, tags: readonly string[], existing: FieldValue): string | undefined {
+/** A response's tags as the `tagHeader` called `name` lists them. Empty if that is too long. */
+export function tagList(name: string, tags: readonly string[]): string {
   const escaped = (text: string): string => Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&')
-  const all = [...[existing ?? []].flat(), ...tags.map((tag) => tag.replace(/[^!-+\--~]+/g, escaped))]
-  const value = all.join(SPACE_SEPARATED.includes(name) ? ' ' : ',')
-  return name.length + value.length + 2 > MOST_HEADER_BYTES ? undefined : value
+  const encoded = tags.map((tag) => tag.replace(/[^!-+\--~]+/g, escaped))
+  return joined(name, encoded)
+}
+
+/** Puts `list` after the tags that the handler or a hook has set. False if there is no room for it. */
+export function appendTags(reply: FastifyReply, name: string, list: string): boolean {
+  const existing = reply.getHeader(name)
+  const value = list === '' || existing === undefined ? list : joined(name, [existing, list].flat())
+  if (value !== '') reply.header(name, value)
+  return value !== ''
+}
+
+function joined(name: string, tags: readonly unknown[]): string {
+  const value = tags.join(SPACE_SEPARATED.includes(name) ? ' ' : ',')
+  return name.length + value.length + 2 > MOST_HEADER_BYTES ? '' : value
 }
 
 function statesLifetime(reply: FastifyReply): boolean {

@@ -10,7 +10,7 @@ import type { CachedRoute } from '../route/cached-route'
 import { tapOf } from '../tap/tap'
 import type { Charge } from './body'
 import { Delivery } from './delivery'
-import { cutTo, SHORT_LIFETIME, tagHeaderValue } from './downstream'
+import { cutTo, SHORT_LIFETIME, tagList } from './downstream'
 import { appendHeader, applyChanges } from './header-changes'
 import { hookCount } from './route-vary'
 import type { Replayable, StoredResponse } from './stored-response'
@@ -69,12 +69,11 @@ export class Replay {
   }
 
   addTagHeader(tags: readonly string[]): void {
-    const { route, reply, response } = this
+    const { route, response, delivery } = this
     const name = route.settings.tagHeader
     if (name === undefined || tags.length === 0) return
-    response.tagHeader ??= tagHeaderValue(name, tags, response.headers[name]) ?? ''
-    if (response.tagHeader !== '') return void reply.header(name, response.tagHeader)
-    route.warnings.give('TAG_HEADER', route.url)
+    response.tagHeader ??= tagList(name, tags)
+    delivery.tags = { route, name, list: response.tagHeader }
   }
 
   /**

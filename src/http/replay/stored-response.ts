@@ -55,7 +55,7 @@ export class Replayable {
   readonly upstreamStatus: string
   /** Whether Fastify leaves its Content-Type alone for a Buffer. It replaces one that is missing or malformed. */
   readonly hasUsualType: boolean
-  /** The value of its route's `tagHeader`, once a request has needed it. Empty if that is too long. */
+  /** Its tags as its route's `tagHeader` lists them, once a request has needed that. Empty if it is too long. */
   tagHeader: string | undefined
 
   constructor(
