@@ -372,3 +372,14 @@ test('promise 3, invalidation wins: a lost line of the journal counts against ea
   await clock.run()
   expect(stored.map(Boolean)).toEqual([false, false, true])
 })
+
+test('promise 5, an outage is no stampede: a delete that waits for its time-out allows one more generation', async () => {
+  const { clock, call, sleep, nodes, server, intercept } = stage({ local: { ttl: 0, maxBytes: 1e6 } })
+  server.cutUntil.set('all', 5000)
+  intercept('delete', (send) => sleep(500).then(send))
+  const generate = vi.fn(() => 'v')
+  for (let at = 0; at < 4000; at += 50) call(at, 0, generate)
+  clock.after(1510, () => nodes[0].cache.delete(canonicalKey('key'), false, {}).catch(() => {}))
+  await clock.run()
+  expect(generate).toHaveBeenCalledTimes(2)
+})

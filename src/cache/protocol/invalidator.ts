@@ -39,7 +39,8 @@ export class Invalidator {
   /** Even if it rejects, it has applied to this process's local copies and generations. */
   async apply(invalidation: Invalidation, writesJournal: boolean): Promise<void> {
     // Doubt the copies at once. Else a caller of this turn would spend a round trip on learning that from the log.
-    for (const mark of marksOf(invalidation)) this.changes.note(mark, invalidation.soft)
+    // Not in an outage: callers would generate while this waits for its time-out, and again once it has applied locally.
+    if (!this.link.isDown) for (const mark of marksOf(invalidation)) this.changes.note(mark, invalidation.soft)
     let unannounced: StoreError | undefined
     try {
       unannounced = await this.send(invalidation, writesJournal)
