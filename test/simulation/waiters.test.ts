@@ -1,7 +1,8 @@
-import { expect, test, vi } from 'vitest'
+import { expect, onTestFinished, test, vi } from 'vitest'
 import { canonicalKey } from '../../src/base/key'
 import { getMany } from '../../src/values/many'
 import { stage } from './stage'
+import { Wire } from './world/wire'
 
 test.each([
   ['its source fails', 1e6, () => Promise.reject(new Error('down'))],
@@ -34,6 +35,45 @@ test("who waits for another process's quick generation has its value before a fu
   await clock.run()
   expect(waiter.value).toBe('v')
   expect(waiter.end - holder.end).toBeLessThan(12)
+})
+
+/** Node 1 generates 25 keys from 0 to 2,000 ms, each under a lock of its own. Node 0 comes to wait for one each millisecond. */
+function waitingForSlowKeys() {
+  const staged = stage()
+  const { clock, nodes, sleep } = staged
+  for (let key = 0; key < 25; key++) {
+    void nodes[1].values.get(key, {}, () => sleep(2000))
+    clock.after(100 + key, () => nodes[0].values.get(key, {}, () => 'own').catch(() => {}))
+  }
+  return staged
+}
+
+test('slow generations are polled in one round trip, whenever their waiters came', async () => {
+  const { clock } = waitingForSlowKeys()
+  const send = vi.spyOn(Wire.prototype, 'send')
+  onTestFinished(() => send.mockRestore())
+  let trips
+  clock.after(200, () => send.mockClear())
+  clock.after(700, () => (trips = send.mock.calls.length))
+  await clock.run()
+  expect(trips).toBeGreaterThan(15)
+  expect(trips).toBeLessThanOrEqual(20)
+})
+
+test.each([126, 300])('a process that closes at %i ms, while it polls, leaves no timer', async (at) => {
+  const { clock, nodes } = waitingForSlowKeys()
+  const [node] = nodes
+  const after = node.after.bind(node)
+  let lastFiredAt = 0
+  vi.spyOn(node, 'after').mockImplementation((milliseconds, callback) =>
+    after(milliseconds, () => {
+      lastFiredAt = clock.now
+      callback()
+    }),
+  )
+  clock.after(at, () => node.cache.close())
+  await clock.run()
+  expect(lastFiredAt).toBeLessThan(at + 2)
 })
 
 /** Node 1 loads 100 keys from 0 to 1,000 ms. Node 0 waits for each of them from 100 ms on. */

@@ -42,9 +42,16 @@ interface Group {
   cancelTimer?: Cancel
 }
 
+/** The groups that are polled together, after a full pause. */
+interface Round {
+  readonly groups: Set<Group>
+  readonly cancelTimer: Cancel
+}
+
 /** Polls one server for all the generations that this process is waiting for. */
 export class Poller {
   private readonly byOwner = new BusyMap<string, Group>()
+  private nextRound: Round | undefined
 
   constructor(
     private readonly link: Link,
@@ -68,10 +75,37 @@ export class Poller {
   }
 
   private pollAfter(pause: number, group: Group): void {
-    group.cancelTimer = this.context.runtime.after(pause, async () => {
-      await this.pollGroup(group.watches)
-      if (group.watches.size > 0) this.pollAfter(Math.min(2 * pause, POLL_INTERVAL), group)
+    group.cancelTimer =
+      pause < POLL_INTERVAL
+        ? this.context.runtime.after(pause, () => this.pollAndGoOn(pause, group))
+        : this.joinRound(group)
+  }
+
+  private async pollAndGoOn(pause: number, group: Group): Promise<void> {
+    await this.pollGroup(group.watches)
+    if (group.watches.size > 0) this.pollAfter(2 * pause, group)
+  }
+
+  /** Slow generations share one timer, and so one round trip, however many there are. */
+  private joinRound(group: Group): Cancel {
+    this.nextRound ??= this.planRound()
+    const round = this.nextRound
+    round.groups.add(group)
+    return () => {
+      round.groups.delete(group)
+      if (round.groups.size > 0 || round !== this.nextRound) return
+      round.cancelTimer()
+      this.nextRound = undefined
+    }
+  }
+
+  private planRound(): Round {
+    const groups = new Set<Group>()
+    const cancelTimer = this.context.runtime.after(POLL_INTERVAL, () => {
+      this.nextRound = undefined
+      for (const group of groups) void this.pollAndGoOn(POLL_INTERVAL, group)
     })
+    return { groups, cancelTimer }
   }
 
   /**
