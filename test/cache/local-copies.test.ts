@@ -55,6 +55,16 @@ describe('local copies', () => {
     expect(await app.smartGet('k', ttl, unreachable)).toBe('new')
   })
 
+  test.each(['the same app', 'another app'])('a flush shows at once, if %s is first to ask', async (first) => {
+    stopClock()
+    const options = memcached.options()
+    const [app, other] = [await startApp(options), await startApp(options)]
+    await app.smartGet('k', '1h', () => 'old')
+    await other.smartCache.client.flush()
+    if (first === 'another app') await other.smartGet('k', '1h', () => 'new')
+    expect(await app.smartGet('k', '1h', () => 'new')).toBe('new')
+  })
+
   test("promise 6: a copy that has expired by the server's clock is not kept fresh by a slow one here", async () => {
     const advance = stopClock()
     const options = memcached.options()
