@@ -1,8 +1,7 @@
-import { chromium } from 'playwright-core'
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest'
 import { startExample } from '../../scripts/example.mjs'
-import { which } from '../../scripts/which.mjs'
 import { startMemcached } from '../support/memcached'
+import { launchChromium } from './support/chromium'
 
 const DESKTOP = { width: 1200, height: 800 }
 const PHONE = { width: 360, height: 740 }
@@ -10,10 +9,7 @@ const PHONE = { width: 360, height: 740 }
 let browser
 
 beforeAll(async () => {
-  const executablePath =
-    process.env.CHROMIUM ?? ['chromium', 'chromium-browser', 'google-chrome'].map(which).find(Boolean)
-  if (!executablePath) throw new Error('This test needs Chromium: put it on PATH, or set CHROMIUM to its path.')
-  browser = await chromium.launch({ executablePath })
+  browser = await launchChromium()
 })
 
 afterAll(() => browser?.close())
