@@ -93,6 +93,8 @@ export interface Entry<T> {
   readonly createdAt: number
   /** When it stops, or stopped, being fresh. May be `Infinity`. */
   readonly staleAt: number
+  /** An invalidation, or another result, came while this process generated it. So it may be out of date already. */
+  readonly wasOvertaken?: boolean
 }
 
 export type Result<T> =

@@ -1,7 +1,7 @@
 /** The right lifetime and the right variant for a page. */
 import { describe, expect, test } from 'vitest'
 import { stopClock } from '../support/stores'
-import { gate } from '../support/until'
+import { gate, until } from '../support/until'
 import { cachingApp, MODES, oneRoute, statusOf, times, warned } from './app'
 
 const controlOf = ({ headers }) => headers['cache-control']
@@ -60,6 +60,28 @@ describe('browsers and CDNs are told', () => {
       expect([controlOf(response), statusOf(response)]).toEqual([CUT, 'dogpile; fwd=stale; detail=invalidated'])
     })
   })
+
+  describe.each([false, true])(
+    'to keep for 10 s what an invalidation with soft: %s overtook, by its waiters too',
+    (soft) => {
+      const options = { ttl: 60, tags: ['offers'] }
+
+      test.each([
+        ['a page', { cache: options }, (_reply, load) => load()],
+        ['a value of reply.cached', {}, (reply, load) => reply.cached('key', options, load)],
+      ])('%s', async (_, config, answer) => {
+        const [app, started, release] = [await cachingApp(), gate(), gate()]
+        const load = () => started.open() ?? release.promise
+        app.get('/', { config }, (_request, reply) => answer(reply.header('cache-control', 's-maxage=600'), load))
+        const responses = times(3, () => app.inject('/'))
+        await started.promise
+        await until(() => app.smartCache.stats().waits === 2)
+        await app.smartCache.invalidateTags('offers', { soft })
+        release.open('outdated')
+        expect((await responses).map(controlOf)).toEqual(Array(3).fill('s-maxage=10'))
+      })
+    },
+  )
 
   test('the same of a stale value of reply.cached, in every header that states a lifetime', async () => {
     const now = stopClock() && Date.now()

@@ -39,6 +39,8 @@ export class Copy<T = unknown> implements Entry<T> {
   /** When its head was last asked for, and when that or the change log was. */
   private readAt = -Infinity
   private checkedAt = -Infinity
+  /** As in `Entry`. */
+  wasOvertaken = false
   /** For eviction. */
   wasUsed = false
 

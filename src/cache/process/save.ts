@@ -123,6 +123,7 @@ function keep<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>, committed
   const { location, startedAt } = run
   const { kind, body, times } = prepared
   const copy = copyOf(run, prepared, committed?.head)
+  if (copy) copy.wasOvertaken = !committed || committed.isStale
   if (!committed) return { status: 'superseded', copy, isStored: false, validAt: startedAt }
   copy?.noteValid(committed.validAt, times.createdAt)
   if (committed.isStale) copy?.expireBy(times.createdAt)
@@ -138,6 +139,7 @@ function keepLocalOnly<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>):
   const { location, startedAt } = run
   const copy = copyOf(run, prepared, undefined)
   copy?.noteValid(startedAt)
+  if (copy) copy.wasOvertaken = run.localValidity() === 'invalid'
   let isKept = false
   if (run.localValidity() !== 'invalid' && !isFromLaterRun(copies.get(location.key), run)) {
     if (copy && prepared.body) isKept = copies.set(copy)

@@ -305,7 +305,7 @@ export class Capture implements Observer {
     const { entry, stored, reason } = result?.outcome === 'generated' ? result : NOT_STORED
     entry?.value.body.adopt(response.body, (bytes) => route.cache.charge(entry, bytes))
     // A response that an invalidation has overtaken is as old to a CDN as a stale one.
-    replay.stateLifetime(seen.ttl, reason === 'invalidated')
+    replay.stateLifetime(seen.ttl, entry?.wasOvertaken === true)
     return this.addStatus(storedOrWhyNot({ stored, reason }))
   }
 

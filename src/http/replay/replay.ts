@@ -50,7 +50,7 @@ export class Replay {
     setAge(reply, entry, now, value.terms.age)
     setCacheStatus(reply, status, value.upstreamStatus)
     replay.addTagHeader(value.terms.tags)
-    replay.stateLifetime(value.terms.ttl, outcome === 'stale')
+    replay.stateLifetime(value.terms.ttl, outcome === 'stale' || entry.wasOvertaken === true)
     return replay
   }
 

@@ -45,10 +45,10 @@ export function replyCached(
       const delivery = new ValueDelivery(this, OF_THE_VALUE)
       watch.answerFromCache()
       addCacheStatus(this, describeResult(result, now))
-      if (result.outcome !== 'generated') {
-        setAge(this, result.entry, now)
-        delivery.lifetime = { status: this.statusCode, cacheControl: undefined, isStale: result.outcome === 'stale' }
-      }
+      const isStale = result.outcome === 'stale' || result.entry.wasOvertaken === true
+      if (result.outcome !== 'generated') setAge(this, result.entry, now)
+      if (result.outcome !== 'generated' || isStale)
+        delivery.lifetime = { status: this.statusCode, cacheControl: undefined, isStale }
       tapOf(this).finisher = delivery
       return this.send(value)
     }
