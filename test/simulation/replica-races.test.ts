@@ -1,4 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest'
+import { ChangeLog } from '../../src/cache/protocol/change-log'
 import { Lease } from '../../src/cache/protocol/lease'
 import { StoreError } from '../../src/store/operation'
 import { stage } from './stage'
@@ -66,4 +67,15 @@ test('promise 9: a skipped value is not for a caller who came after the window, 
   const later = call(WRITTEN_AT + 1200, 0, readReplica)
   await clock.run()
   expect(later.value).toBe('new')
+})
+
+test('replacing a value whose window is over is no news to other processes', async () => {
+  const { clock, call, nodes, readReplica } = withReplica()
+  clock.after(WRITTEN_AT, () => nodes[1].values.delete('key', false))
+  call(WRITTEN_AT + 100, 0, readReplica)
+  const announce = vi.spyOn(ChangeLog.prototype, 'announce')
+  clock.after(WRITTEN_AT + 200, () => announce.mockClear())
+  const later = call(WRITTEN_AT + 1700, 0, readReplica)
+  await clock.run()
+  expect([later.value, announce.mock.calls]).toEqual(['new', []])
 })

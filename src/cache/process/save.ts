@@ -100,7 +100,9 @@ export async function save<T>(
     times,
     tagIds: prepared.tags.ids,
     inheritedTagIds: sources?.areStorable ? [...sources.tagIds] : [],
-    replacesFresh: lease.head.kind === 'stored' && (previous?.isFresh(core.runtime.now()) ?? true),
+    // A value that this caller could not use may be fresh for others, unless it was lagging and is gone.
+    replacesFresh:
+      lease.head.kind === 'stored' && (previous?.isFresh(core.runtime.now()) ?? !lease.head.times?.isLagging),
     resetsTag,
   }
   try {
