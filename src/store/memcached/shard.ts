@@ -2,7 +2,7 @@ import { real } from '../../base/runtime'
 import { Command, type Item } from '../../memcached/command'
 import type { MemcachedError } from '../../memcached/errors'
 import type { PinnedServer } from '../../memcached/placement-view'
-import { type Operation, StoreError, type Verb } from '../operation'
+import { type Operation, StoreError } from '../operation'
 import type { ServerTime, Shard } from '../store'
 import { type Misconfiguration, NoCas } from './misconfiguration'
 import { type Answers, OperationCommand } from './operation-command'
@@ -47,7 +47,7 @@ export class MemcachedShard implements Shard {
 
   send(operations: readonly Operation[]): Promise<void> {
     const now = real.date()
-    const wasIdle = now - (this.heardAt ?? 0) >= IDLE
+    const mayRetry = now - (this.heardAt ?? 0) >= IDLE || operations.some(mayInvalidate)
     const { isDirect } = this.survey
     const answered = new Promise<void>((resolve) => {
       let unanswered = operations.length
@@ -70,7 +70,7 @@ export class MemcachedShard implements Shard {
       if (unanswered === 0) resolve()
       for (const operation of operations) {
         const forOne = operation.verb === 'increment' ? this.deletingJunk(answers) : answers
-        const command = new OperationCommand(operation, forOne, deservesSecondChance(operation.verb, wasIdle))
+        const command = new OperationCommand(operation, forOne, mayRetry && isRepeatable(operation))
         command.mayBeQuiet = isDirect && operation.verb === 'get'
         this.server.submit(command)
       }
@@ -100,13 +100,16 @@ export class MemcachedShard implements Shard {
 }
 
 /**
- * Whether to try once more on a new connection, which doubles the wait for a frozen server. The writes of an invalidation
- * are always worth that, and do no harm if applied twice. An `add` or `cas` is never repeated: it could lose to its own
- * first try, and a holder would then wait for its own lock.
+ * A second try on a new connection doubles the wait for a frozen server. An invalidation is always worth that, and then
+ * the rest of its trip waits anyway.
  */
-function deservesSecondChance(verb: Verb, wasIdle: boolean): boolean {
-  if (verb === 'delete' || verb === 'append' || verb === 'increment') return true
-  return wasIdle && verb !== 'add' && verb !== 'cas'
+function mayInvalidate({ verb }: Operation): boolean {
+  return verb === 'delete' || verb === 'append' || verb === 'increment'
+}
+
+/** An `add` or `cas` could lose to its own first try, and a holder would then wait for its own lock. */
+function isRepeatable({ verb }: Operation): boolean {
+  return verb !== 'add' && verb !== 'cas'
 }
 
 function reasonFor(error: MemcachedError): StoreError['reason'] {
