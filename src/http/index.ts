@@ -55,7 +55,8 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
   app.decorate(SERVICES, services)
   app.decorateReply('cached', replyCached(cache, options.values, warnings) as never)
   app.decorateReply('cacheTags', cacheTags as never)
-  app.decorateReply('cacheTtl', cacheTtl as never)
+  // These two names came after the first release, so an app may have its own.
+  if (!app.hasReplyDecorator('cacheTtl')) app.decorateReply('cacheTtl', cacheTtl as never)
   if (!app.hasRequestDecorator('dogpile')) app.decorateRequest('dogpile', { getter: requestInfo })
   app.addHook('preClose', async () => closing.abort())
   app.addHook('onRegister', (scope) => void scopes.push(scope))

@@ -72,3 +72,10 @@ test('an app that has a request.dogpile of its own keeps it, and its routes are 
   const [miss, hit] = [await app.inject('/'), await app.inject('/')]
   expect([miss.body, hit.body, statusOf(hit)]).toEqual(['null', 'null', expect.stringContaining('hit')])
 })
+
+test('an app that has a reply.cacheTtl of its own keeps it', async () => {
+  const app = bareApp().decorateReply('cacheTtl', () => 'own')
+  await app.register(dogpile, { servers: 'memory' })
+  app.get('/', { config: { cache: { ttl: 60 } } }, async (_request, reply) => reply.cacheTtl())
+  expect((await app.inject('/')).body).toBe('own')
+})
