@@ -75,7 +75,7 @@ test('replacing a value whose window is over is no news to other processes', asy
   call(WRITTEN_AT + 100, 0, readReplica)
   const announce = vi.spyOn(ChangeLog.prototype, 'announce')
   clock.after(WRITTEN_AT + 200, () => announce.mockClear())
-  const later = call(WRITTEN_AT + 1700, 0, readReplica)
+  const later = call(WRITTEN_AT + 1110, 0, readReplica)
   await clock.run()
   expect([later.value, announce.mock.calls]).toEqual(['new', []])
 })

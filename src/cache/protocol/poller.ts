@@ -39,10 +39,10 @@ export interface Watch {
 interface Group {
   /** Each with when it was last polled, and the least recent first. */
   readonly watches: Map<Watch, Tick>
-  cancelTimer?: Cancel
+  leaveRound?: Cancel
 }
 
-/** The groups that are polled together, after a full pause. */
+/** The groups that are polled together next. */
 interface Round {
   readonly groups: Set<Group>
   readonly cancelTimer: Cancel
@@ -51,7 +51,8 @@ interface Round {
 /** Polls one server for all the generations that this process is waiting for. */
 export class Poller {
   private readonly byOwner = new BusyMap<string, Group>()
-  private nextRound: Round | undefined
+  /** By their pause. */
+  private readonly rounds = new Map<number, Round>()
 
   constructor(
     private readonly link: Link,
@@ -70,41 +71,33 @@ export class Poller {
     return () => {
       if (!group.watches.delete(watch) || group.watches.size > 0) return
       this.byOwner.delete(watch.owner)
-      group.cancelTimer?.()
+      group.leaveRound?.()
     }
   }
 
+  /** Groups with the same pause share one timer, and so one round trip, however many there are. */
   private pollAfter(pause: number, group: Group): void {
-    group.cancelTimer =
-      pause < POLL_INTERVAL
-        ? this.context.runtime.after(pause, () => this.pollAndGoOn(pause, group))
-        : this.joinRound(group)
-  }
-
-  private async pollAndGoOn(pause: number, group: Group): Promise<void> {
-    await this.pollGroup(group.watches)
-    if (group.watches.size > 0) this.pollAfter(2 * pause, group)
-  }
-
-  /** Slow generations share one timer, and so one round trip, however many there are. */
-  private joinRound(group: Group): Cancel {
-    this.nextRound ??= this.planRound()
-    const round = this.nextRound
+    const round = this.rounds.get(pause) ?? this.planRound(pause)
     round.groups.add(group)
-    return () => {
+    group.leaveRound = () => {
       round.groups.delete(group)
-      if (round.groups.size > 0 || round !== this.nextRound) return
+      if (round.groups.size > 0 || round !== this.rounds.get(pause)) return
       round.cancelTimer()
-      this.nextRound = undefined
+      this.rounds.delete(pause)
     }
   }
 
-  private planRound(): Round {
+  private planRound(pause: number): Round {
     const groups = new Set<Group>()
-    const cancelTimer = this.context.runtime.after(POLL_INTERVAL, () => {
-      this.nextRound = undefined
-      for (const group of groups) void this.pollAndGoOn(POLL_INTERVAL, group)
+    const pollAndGoOn = async (group: Group): Promise<void> => {
+      await this.pollGroup(group.watches)
+      if (group.watches.size > 0) this.pollAfter(Math.min(2 * pause, POLL_INTERVAL), group)
+    }
+    const cancelTimer = this.context.runtime.after(pause, () => {
+      this.rounds.delete(pause)
+      for (const group of groups) void pollAndGoOn(group)
     })
+    this.rounds.set(pause, { groups, cancelTimer })
     return { groups, cancelTimer }
   }
 

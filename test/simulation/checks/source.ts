@@ -1,4 +1,4 @@
-import type { Call, Generation, History } from '../world/history'
+import type { Generation, History } from '../world/history'
 import {
   type Check,
   concerns,
@@ -56,15 +56,13 @@ export const source: Record<string, Check> = {
         const isAlone = !others.some((each) => each.node === node && each.call !== later && overlap(each.call, span))
         // Chatter may leave a gap in the change log, which could hide an invalidation.
         const isQuiet = isCalm(history, key, span) && !history.scenario.troubles.has('chatter')
-        // The news that a value was replaced reaches all versions of its key. A `refresh` sends it, and so does a
-        // generation that replaces a value which `replicaLag` has ended.
-        const sendsNews = (each: Call) => each.way === 'refresh' || headsIn(history, each.key, each)[0]?.isLagging
-        const hasNews = history.calls.some(
-          (each) => each.key !== key && each.key[0] === key[0] && overlap(each, span) && sendsNews(each),
+        // The news that a `refresh` has replaced a value reaches all versions of its key.
+        const isRefreshed = history.calls.some(
+          (each) => each.way === 'refresh' && each.key !== key && each.key[0] === key[0] && overlap(each, span),
         )
         // An error that may have come from a replica that was behind is remembered only for the window.
         if (mayLag(history, failed) && (failed.recentlyInvalidated || history.scenario.addedTags.length > 0)) continue
-        if (isCold && isAlone && isQuiet && !hasNews && !failed.previous && failed.inputs.length === 0)
+        if (isCold && isAlone && isQuiet && !isRefreshed && !failed.previous && failed.inputs.length === 0)
           verify(!others.some((each) => each.call === later), { failed, later })
       }
     }
