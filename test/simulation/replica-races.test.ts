@@ -79,3 +79,13 @@ test('replacing a value whose window is over is no news to other processes', asy
   await clock.run()
   expect([later.value, announce.mock.calls]).toEqual(['new', []])
 })
+
+test("a ttl counts from the generator's end, though the wait for the change log goes on", async () => {
+  const { clock, call, sleep, nodes } = withReplica()
+  clock.after(WRITTEN_AT, () => vi.spyOn(ChangeLog.prototype, 'catchUp').mockImplementationOnce(() => sleep(500)))
+  call(WRITTEN_AT, 0, () => 'v', { ttl: 1 })
+  let peeked
+  clock.after(WRITTEN_AT + 1200, async () => (peeked = await nodes[1].values.peek('key')))
+  await clock.run()
+  expect(peeked).toMatchObject({ value: 'v', fresh: false })
+})

@@ -157,6 +157,7 @@ export class Attempt<T> {
     let lagEnds: LagEnds
     try {
       product = await core.callGenerator(run, this.slotOwner)
+      run.endTime = core.runtime.now()
       this.stopGenerating()
       // A closing app waits only for generators whose callers wait. Any other may have found its database closed.
       if (core.isClosing && caller.isAnswered) product = undefined

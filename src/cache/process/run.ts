@@ -57,6 +57,8 @@ export class Run<T> implements Generation<T> {
   isBackground = false
   refusal: string | undefined
   hasTooManyTags = false
+  /** When the generator returned. Its value's ttl counts from then, however long the store takes. */
+  endTime: number | undefined
   leaveSlot: Generation<T>['leaveSlot']
   /** These three are for `nested`. */
   sources: Sources | undefined

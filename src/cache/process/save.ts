@@ -67,13 +67,13 @@ function obstacleTo({ limitedLog, maxValueBytes }: Core, run: Run<unknown>, body
 
 function timesOf(
   { runtime }: Core,
-  { job: { policy }, sources, startTime }: Run<unknown>,
+  { job: { policy }, sources, startTime, endTime }: Run<unknown>,
   { ttl = policy.ttl, staleTtl, staleIfError, keep }: Product,
   lagEnds: LagEnds,
   wasSet: true | undefined,
 ): Times {
   if (ttl > 0 && policy.jitter > 0) ttl *= 1 - policy.jitter * runtime.random()
-  const createdAt = runtime.now()
+  const createdAt = endTime ?? runtime.now()
   const took = Math.max(0, createdAt - startTime)
   ttl = Math.min(ttl, Math.max(0, Math.min(sources?.staleAt ?? Infinity, lagEnds.soft, lagEnds.hard) - createdAt))
   if (lagEnds.hard < Infinity)
