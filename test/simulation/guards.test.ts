@@ -1,5 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest'
 import { canonicalKey } from '../../src/base/key'
+import { StoreError } from '../../src/store/operation'
 import { stage } from './stage'
 import { ITEM_LIMIT } from './world/scenario'
 import { names } from './world/write-log'
@@ -188,4 +189,31 @@ test.each([
   await clock.run()
   cache.scopes?.close()
   expect(later.value).toBe('created')
+})
+
+const chunksOn = (server) => server.contents().filter(({ type }) => type === 'c')
+
+test('no garbage: a body that could not be listed is not left in the store', async () => {
+  const { clock, call, nodes, server } = stage()
+  const { apply } = server
+  vi.spyOn(server, 'apply').mockImplementation((operation) => {
+    if (operation.verb === 'append' && operation.key.includes(':b:')) throw new StoreError('refused', 'out of memory')
+    return apply.call(server, operation)
+  })
+  const first = call(0, 0, () => large('a'))
+  clock.after(1000, () => nodes[1].values.delete('key', false))
+  await clock.run()
+  expect([first.value === large('a'), chunksOn(server)]).toEqual([true, []])
+})
+
+test('no garbage: a writer of a brief body who dies does not shorten the list of a lasting one', async () => {
+  const { clock, call, nodes, server, intercept } = stage()
+  call(0, 0, () => large('a'))
+  clock.after(1000, () => {
+    intercept('set', () => new Promise(() => nodes[0].crash()))
+    void nodes[0].values.set('key', large('b'), { ttl: 1, staleTtl: 0, staleIfError: 0 })
+  })
+  clock.after(60_000, () => nodes[1].values.delete('key', false))
+  await clock.run()
+  expect(chunksOn(server)).toEqual([])
 })

@@ -13,10 +13,10 @@ const WINDOW = 4
 
 export class NoRoomForChunks extends StoreError {}
 
-/** Writes the body of the head `id`, which is to take the place of `replaces`. If that fails, it leaves no chunk. */
+/** Writes the body of the head `id`, which is to take the place of `old`. If that fails, it leaves no chunk. */
 export async function writeChunks(
   location: Location,
-  { id, replaces }: { id: string; replaces: string },
+  { id, old }: { id: string; old: Head },
   body: Buffer,
   life: number,
 ): Promise<Chunks> {
@@ -26,11 +26,16 @@ export async function writeChunks(
   const count = Math.ceil(body.length / size)
   const keys = context.names.chunks(id, count)
   try {
-    await listBody(link, context.names, location.name, { id, replaces, count, seconds })
+    // The list has to outlast the old body too, which stays if this writer dies.
+    const listSeconds = expiryFor(Math.max(life, (old.chunks && old.times?.life) ?? 0))
+    const listed = { id, replaces: old.id, count, seconds }
+    const { append } = await listBody(link, context.names, location.name, listed, listSeconds)
     for (const some of slices([...keys.entries()], WINDOW)) {
       const writes = some.map(([index, key]) => link.set(key, body.subarray(index * size, (index + 1) * size), seconds))
       await Promise.all(writes)
     }
+    // No `delete` would find a body that is not listed.
+    if (append.error) throw append.error
     // Check that all are still there. memcached evicts by size class, so each chunk may have pushed out the one before.
     if (count > 1 && (await Promise.all(keys.map((key) => link.touch(key, seconds)))).includes(false)) {
       throw new NoRoomForChunks('refused', new Error('The chunks of a value evicted each other'))

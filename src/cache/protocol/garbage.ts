@@ -1,5 +1,5 @@
 import type { Link } from '../../store/link'
-import type { Operations, Read } from '../../store/operation'
+import type { Operation, Operations, Read } from '../../store/operation'
 import { decodeHead } from '../format/head'
 import { decodeBodies, encodeBodies, type ListedBody } from '../format/items'
 import type { Names } from '../format/names'
@@ -14,12 +14,22 @@ const TRIES = 3
 /** An empty list is left to expire. Deleting it could lose a body that has just been added. */
 const EMPTY_LIST_SECONDS = 60
 
-/** Adds a body to the list of the key whose head has this `name`. Call it before writing the chunks. */
-export async function listBody(link: Link, names: Names, name: string, body: ListedBody): Promise<void> {
+/**
+ * Adds a body to the list of the key whose head has this `name`, and keeps the list for `seconds`. Call it before writing
+ * the chunks, and check afterwards that the `append` was not refused.
+ */
+export async function listBody(
+  link: Link,
+  names: Names,
+  name: string,
+  body: ListedBody,
+  seconds: number,
+): Promise<{ append: Operation }> {
   const key = names.bodies(name)
-  await link.barrier([link.writeOver(key, undefined, encodeBodies([]), body.seconds)])
-  link.append(key, encodeBodies([body]))
-  link.touch(key, body.seconds)
+  await link.barrier([link.writeOver(key, undefined, encodeBodies([]), seconds)])
+  const append = link.append(key, encodeBodies([body]))
+  link.touch(key, seconds)
+  return { append }
 }
 
 /** Deletes a body that no head names, or ever will. Then it collects the rest of that key's garbage. Nobody waits. */

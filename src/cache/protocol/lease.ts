@@ -116,7 +116,7 @@ export class Lease {
         // The marker and the chunks go first, so that whoever reads the head finds them.
         if (ttl !== undefined && !serverTime) await link.set(context.names.ttlMarker(id), TTL_MARKER, expiryFor(ttl))
         const earlierBodies = chunked && link.get(context.names.bodies(location.name))
-        const chunks = chunked && (await writeChunks(location, { id, replaces: old.id }, chunked, life))
+        const chunks = chunked && (await writeChunks(location, { id, old }, chunked, life))
         if (chunked) itemSize = 0
         const head: Head = { id, kind, soft: false, tags, times, chunks, freshUntil }
         try {

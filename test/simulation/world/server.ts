@@ -13,6 +13,8 @@ export class Server {
   readonly keys = new Set<string>()
   /** The id of the last head that each key was given, unless a command has deleted that. It may have expired. */
   private readonly headIds = new Map<string, string | undefined>()
+  /** The ids of the heads that expired by themselves. Reading a body prolongs it, so its chunks may expire later. */
+  private readonly expiredIds = new Set<string | undefined>()
   /** All that was ever added to a list of bodies. */
   private listings = ''
   fullUntil = 0
@@ -47,6 +49,7 @@ export class Server {
     const twin = new Operation(verb, key, value, seconds, flags, operand)
     this.items.send([twin])
     const isWritten = (verb === 'add' || verb === 'cas') && twin.result
+    if (key.includes(':h:') && verb === 'add' && isWritten) this.expiredIds.add(this.headIds.get(key))
     if (key.includes(':h:') && (isWritten || verb === 'delete')) this.headIds.set(key, decodeHead(key, value)?.id)
     if (key.includes(':b:') && verb === 'append' && twin.result) this.listings += value
     return twin.result
@@ -54,7 +57,7 @@ export class Server {
 
   /** What it holds now. */
   contents(): Leftover[] {
-    const headIds = [...this.headIds.values()]
+    const headIds = [...this.headIds.values(), ...this.expiredIds]
     return [...this.keys].flatMap((key) => {
       const slot = this.items.find(key)
       if (!slot) return []
