@@ -11,6 +11,8 @@ import { startWorker } from '../support/worker.mjs'
 
 const PROCESSES = 4
 const CATEGORIES = 1000
+/** With the one that `takeTurns` adds, that is 40,000 calls for each process. With fewer, V8 is still compiling. */
+const WARM_UP_ROUNDS = 7
 
 /** A product for each key. The bytes of its value come from its category, which keeps the tables small. */
 async function createTables(url, { bytes }) {
@@ -44,8 +46,7 @@ function play(url, mix, { rounds, all }) {
       const start = (_, index) => own(startWorker('database', { contender, ...stores, url, mix, seed: index + 1 }))
       const fleet = await Promise.all(Array.from({ length: PROCESSES }, start))
       turns[contender] = () => roundOf(fleet)
-      // With the round that `takeTurns` gives each first, that is 40,000 calls to warm up.
-      await turns[contender]()
+      for (let round = 0; round < WARM_UP_ROUNDS; round++) await turns[contender]()
     }
     return takeTurns(turns, rounds)
   })
