@@ -5,6 +5,15 @@ import { throughput } from '../support/throughput.mjs'
 
 const OPTIONS = { 'Default options': {}, maxGenerations: { maxGenerations: 100 }, nested: { nested: true } }
 const AT_ONCE = 64
+const AWAITS = 3_000_000
+
+/** It has a loop of its own. V8 would compile `throughput` differently in a process that also uses it for the cache. */
+async function awaitsPerSecond() {
+  const same = async (call) => call
+  const start = performance.now()
+  for (let call = 0; call < AWAITS; call++) equal(await same(call), call)
+  return AWAITS / ((performance.now() - start) / 1000)
+}
 
 export default async function start({ contender, memcached }) {
   const app = Fastify()
@@ -26,7 +35,7 @@ export default async function start({ contender, memcached }) {
           () => {},
         ),
       }
-      return { ...cached, awaits: await throughput(AT_ONCE, async (call) => call, equal) }
+      return { ...cached, awaits: await awaitsPerSecond() }
     },
   }
 }
