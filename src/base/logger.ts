@@ -5,6 +5,15 @@ export interface Logger {
   error(details: object, message: string): void
 }
 
+/** Writes a `name` among the details as `cacheName`. In pino, `name` is the logger's own, by which apps filter their lines. */
+export function withCacheName(log: Logger): Logger {
+  const writer =
+    (level: keyof Logger) =>
+    ({ name, ...details }: { name?: string }, message: string): void =>
+      log[level](name === undefined ? details : { cacheName: name, ...details }, message)
+  return { info: writer('info'), warn: writer('warn'), error: writer('error') }
+}
+
 const QUIET_TIME = 60_000
 
 /** For warnings that every call may cause. */

@@ -1,6 +1,6 @@
 import { BusyLists } from '../base/busy-map'
 import { Closed } from '../base/errors'
-import { type Logger, RateLimitedLog } from '../base/logger'
+import { type Logger, RateLimitedLog, withCacheName } from '../base/logger'
 import { merged } from '../base/merged'
 import { type Runtime, systemRuntime } from '../base/runtime'
 import { SingleFlight } from '../base/single-flight'
@@ -66,8 +66,9 @@ export class Cache {
   private readonly verifier: Verifier
 
   constructor(options: CacheOptions) {
-    const { store, namespace, local, maxValueBytes, maxGenerations, log } = options
+    const { store, namespace, local, maxValueBytes, maxGenerations } = options
     const { nested = false, enabled = true, runtime = systemRuntime } = options
+    const log = withCacheName(options.log)
     const events = createEvents(this.figures, log)
     const turn = new Turn(runtime)
     const copies = new Copies(local.maxBytes)

@@ -23,7 +23,8 @@ onEachStore('verify', (start) => {
     const mismatch = { name: 'cart', key: ['cart', 7], age: 1500, path: 'items[1].price' }
     expect(await mismatches()).toEqual([mismatch])
     expect(app.smartCache.statsByName().cart).toMatchObject({ verifications: 1, mismatches: 1, generations: 1 })
-    expect(app.logs).toMatchObject([{ level: 40, ...mismatch }])
+    const { name, ...fields } = mismatch
+    expect(app.logs).toMatchObject([{ level: 40, cacheName: name, ...fields }])
     expect(JSON.stringify(app.logs)).not.toContain('secret')
   })
 
