@@ -1,4 +1,4 @@
-import { lineUp, SHARED_PEERS } from '../support/contenders.mjs'
+import { SHARED_PEERS } from '../support/contenders.mjs'
 import { printTable, withSpread } from '../support/report.mjs'
 import { quantile, takeTurns } from '../support/rounds.mjs'
 import { scope } from '../support/scope.mjs'
@@ -23,7 +23,7 @@ export default function coldStart({ rounds, all }) {
     let starts = 0
     const turns = {}
     for (const [label, { isCleared, ...row }] of Object.entries(ROWS)) {
-      if (!all && (isCleared || lineUp([row.contender]).length === 0)) continue
+      if (isCleared && !all) continue
       const start = (_, index) => own(startWorker('cold-start', { ...row, ...stores, port, seed: index + 1 }))
       const fleet = await Promise.all(Array.from({ length: PROCESSES }, start))
       const onAll = (...call) => Promise.all(fleet.map((worker) => worker.call(...call)))

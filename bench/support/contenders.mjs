@@ -32,8 +32,14 @@ export const TRAFFIC = ['dogpile', ON_REDIS, ...TRAFFIC_PEERS, 'Bare get and set
 export const PEERS = [...NODE_PEERS, 'Varnish'].filter(isInstalled)
 
 /** A short run has only our default set-ups, the ceiling, and the peers that have led some table. */
-const LEADING = ['dogpile', ON_REDIS, CEILING, 'async-cache-dedupe, Redis', 'BentoCache, memory, Redis and bus']
-if (!which('redis-server')) LEADING.push('cachified, memjs')
+const LEADING = [
+  'dogpile',
+  ON_REDIS,
+  CEILING,
+  'cachified, memjs',
+  'async-cache-dedupe, Redis',
+  'BentoCache, memory, Redis and bus',
+]
 
 /** Those of `names` that take part in this run. */
 export const lineUp = (names, all) => names.filter((name) => all || LEADING.includes(name))
