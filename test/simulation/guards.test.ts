@@ -217,3 +217,24 @@ test('no garbage: a writer of a brief body who dies does not shorten the list of
   await clock.run()
   expect(chunksOn(server)).toEqual([])
 })
+
+test('no garbage: a late writer of a brief body, whom the server refuses, leaves a lasting one listed', async () => {
+  const { clock, call, nodes, server, sleep } = stage()
+  call(0, 0, () => sleep(1000).then(() => large('a')), { ttl: 1, staleTtl: 0, staleIfError: 0 })
+  clock.after(100, () => nodes[1].values.set('key', large('b'), {}))
+  clock.after(500, () => {
+    const { apply } = server
+    vi.spyOn(server, 'apply').mockImplementation((operation) => {
+      const needsRoom = clock.now < 2000 && ['set', 'append', 'cas'].includes(operation.verb)
+      if (needsRoom) throw new StoreError('refused', 'out of memory')
+      return apply.call(server, operation)
+    })
+  })
+  let chunksBefore = 0
+  clock.after(120_000, () => {
+    chunksBefore = chunksOn(server).length
+    return nodes[1].values.delete('key', false)
+  })
+  await clock.run()
+  expect([chunksBefore > 0, chunksOn(server)]).toEqual([true, []])
+})

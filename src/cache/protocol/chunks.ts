@@ -1,6 +1,6 @@
 import { crc32 } from '../../base/crc32'
 import { slices } from '../../base/slices'
-import { StoreError } from '../../store/operation'
+import { type Read, StoreError } from '../../store/operation'
 import { expiryFor } from '../../store/store'
 import type { Chunks, Head } from '../format/head'
 import { discardBody, listBody } from './garbage'
@@ -13,10 +13,13 @@ const WINDOW = 4
 
 export class NoRoomForChunks extends StoreError {}
 
-/** Writes the body of the head `id`, which is to take the place of `old`. If that fails, it leaves no chunk. */
+/**
+ * Writes the body of the head `id`, which is to take the place of `old`, and adds it to the key's `list` of bodies. If that
+ * fails, it leaves no chunk.
+ */
 export async function writeChunks(
   location: Location,
-  { id, old }: { id: string; old: Head },
+  { id, old, list }: { id: string; old: Head; list: Read },
   body: Buffer,
   life: number,
 ): Promise<Chunks> {
@@ -29,7 +32,7 @@ export async function writeChunks(
     // The list has to outlast the old body too, which stays if this writer dies.
     const listSeconds = expiryFor(Math.max(life, (old.chunks && old.times?.life) ?? 0))
     const listed = { id, replaces: old.id, count, seconds }
-    const { append } = await listBody(link, context.names, location.name, listed, listSeconds)
+    const { append } = await listBody(link, list, listed, listSeconds)
     for (const some of slices([...keys.entries()], WINDOW)) {
       const writes = some.map(([index, key]) => link.set(key, body.subarray(index * size, (index + 1) * size), seconds))
       await Promise.all(writes)

@@ -15,20 +15,23 @@ const TRIES = 3
 const EMPTY_LIST_SECONDS = 60
 
 /**
- * Adds a body to the list of the key whose head has this `name`, and keeps the list for `seconds`. Call it before writing
- * the chunks, and check afterwards that the `append` was not refused.
+ * Adds a body to its key's `list`, which has just been asked for. Call it before writing the chunks, and check afterwards
+ * that the `append` was not refused. The list is kept for `seconds`, or for longer if it turns out to have a body that needs that.
  */
 export async function listBody(
   link: Link,
-  names: Names,
-  name: string,
+  list: Read,
   body: ListedBody,
   seconds: number,
 ): Promise<{ append: Operation }> {
-  const key = names.bodies(name)
+  const { key } = list
   await link.barrier([link.writeOver(key, undefined, encodeBodies([]), seconds)])
   const append = link.append(key, encodeBodies([body]))
-  link.touch(key, seconds)
+  void link.touch(key, seconds).answered.then(() => {
+    const isOutlasted = (other: ListedBody): boolean => (other.seconds || Infinity) > (seconds || Infinity)
+    const longer = list.error ? [] : decodeBodies(list.text).filter(isOutlasted)
+    if (longer.length > 0) link.touch(key, secondsFor(longer))
+  })
   return { append }
 }
 

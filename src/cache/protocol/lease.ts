@@ -115,14 +115,14 @@ export class Lease {
       try {
         // The marker and the chunks go first, so that whoever reads the head finds them.
         if (ttl !== undefined && !serverTime) await link.set(context.names.ttlMarker(id), TTL_MARKER, expiryFor(ttl))
-        const earlierBodies = chunked && link.get(context.names.bodies(location.name))
-        const chunks = chunked && (await writeChunks(location, { id, old }, chunked, life))
+        const list = chunked && link.get(context.names.bodies(location.name))
+        const chunks = chunked && list && (await writeChunks(location, { id, old, list }, chunked, life))
         if (chunked) itemSize = 0
         const head: Head = { id, kind, soft: false, tags, times, chunks, freshUntil }
         try {
           return await this.replace(head, chunked ? undefined : body, entry, life, validAt)
         } finally {
-          this.deleteLoser(head, earlierBodies)
+          this.deleteLoser(head, list)
         }
       } catch (error) {
         // Missing chunks are no lack of room if the head is gone: whoever removed it has collected them as garbage.
