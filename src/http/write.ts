@@ -21,7 +21,7 @@ export function runWrite(route: CachedRoute, reply: FastifyReply, handler: () =>
     // It goes out as this turn ends. A handler that is still at work then, and not just awaiting its reply, is not done.
     route.cache.runtime.atTurnEnd(() => {
       // After a failure, it may be the error handler that awaits the reply.
-      wasEarly ||= !tap.isAwaited || reply.statusCode >= 400
+      wasEarly ||= !tap.isAwaited || reply.statusCode >= 400 || timedOut(reply)
     })
     return invalidateFor(route, reply)
   }

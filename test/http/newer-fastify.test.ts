@@ -70,7 +70,7 @@ test.each([
   expect([await app.smartGet('key', () => 'nothing was stored'), app.warnings()]).toEqual([expected, []])
 })
 
-test.each([503, 408])(
+test.each([503, 408, 303, 202])(
   'a write invalidates after its handlerTimeout, which an error handler made a %i',
   async (status) => {
     const [app, saving] = [await cachingApp(), gate()]
