@@ -97,8 +97,9 @@ export class Poller {
       this.rounds.delete(pause)
       for (const group of groups) void pollAndGoOn(group)
     })
-    this.rounds.set(pause, { groups, cancelTimer })
-    return { groups, cancelTimer }
+    const round = { groups, cancelTimer }
+    this.rounds.set(pause, round)
+    return round
   }
 
   /**
