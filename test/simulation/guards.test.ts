@@ -193,12 +193,18 @@ test.each([
 
 const chunksOn = (server) => server.contents().filter(({ type }) => type === 'c')
 
-test('no garbage: a body that could not be listed is not left in the store', async () => {
+// A full memcached declines an append with NOT_STORED, as if the item were missing.
+test.each([
+  ['add', 'refused'],
+  ['append', 'refused'],
+  ['append', 'declined'],
+])('no garbage: a body is not left in the store when the %s of its list is %s', async (verb, how) => {
   const { clock, call, nodes, server } = stage()
   const { apply } = server
   vi.spyOn(server, 'apply').mockImplementation((operation) => {
-    if (operation.verb === 'append' && operation.key.includes(':b:')) throw new StoreError('refused', 'out of memory')
-    return apply.call(server, operation)
+    if (operation.verb !== verb || !operation.key.includes(':b:')) return apply.call(server, operation)
+    if (how === 'refused') throw new StoreError('refused', 'out of memory')
+    return false
   })
   const first = call(0, 0, () => large('a'))
   clock.after(1000, () => nodes[1].values.delete('key', false))
@@ -237,4 +243,17 @@ test('no garbage: a late writer of a brief body, whom the server refuses, leaves
   })
   await clock.run()
   expect([chunksBefore > 0, chunksOn(server)]).toEqual([true, []])
+})
+
+test('no garbage: the list expires with a body that has replaced a lasting one which was never listed', async () => {
+  const { clock, call, nodes, server } = stage()
+  const lists = () => server.contents().filter(({ type }) => type === 'b')
+  call(0, 0, () => large('a'))
+  clock.after(1000, () => {
+    // The last release wrote no list.
+    server.apply({ verb: 'delete', key: lists()[0].key })
+    return nodes[0].values.set('key', large('b'), { ttl: 60 })
+  })
+  await clock.run()
+  expect(lists()).toMatchObject([{ expires: true }])
 })

@@ -38,7 +38,7 @@ export async function writeChunks(
       await Promise.all(writes)
     }
     // No `delete` would find a body that is not listed.
-    if (append.error) throw append.error
+    if (!append.result) throw new NoRoomForChunks('refused', new Error('The list of its bodies took no more'))
     // Check that all are still there. memcached evicts by size class, so each chunk may have pushed out the one before.
     if (count > 1 && (await Promise.all(keys.map((key) => link.touch(key, seconds)))).includes(false)) {
       throw new NoRoomForChunks('refused', new Error('The chunks of a value evicted each other'))

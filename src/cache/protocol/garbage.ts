@@ -16,7 +16,7 @@ const EMPTY_LIST_SECONDS = 60
 
 /**
  * Adds a body to its key's `list`, which has just been asked for. Call it before writing the chunks, and check afterwards
- * that the `append` was not refused. The list is kept for `seconds`, or for longer if it turns out to have a body that needs that.
+ * that the `append` has succeeded. The list is kept for `seconds`, or for longer if it turns out to have a body that needs that.
  */
 export async function listBody(
   link: Link,
@@ -61,7 +61,8 @@ export async function collectGarbage(
       // Read the head after the list, or a body could be taken for garbage because its head is newer.
       const headId = decodeHead(name, (await store.get(name))?.value)?.id
       const live = bodies.filter(({ id, replaces }) => id !== discardedId && (id === headId || replaces === headId))
-      if (live.length === bodies.length) return
+      // A discarded body that was not listed, as none of the last release's is, may still have lengthened the list's life.
+      if (live.length === bodies.length && discardedId === undefined) return
       const dead = bodies.filter((body) => !live.includes(body))
       await Promise.all(dead.flatMap(({ id, count }) => names.chunks(id, count).map((key) => store.delete(key))))
       if (await store.writeOver(list.key, list.result, encodeBodies(live), secondsFor(live))) return
