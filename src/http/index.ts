@@ -34,8 +34,14 @@ interface HttpOptions {
 /** A decorator, so that a scope finds its innermost registration as it finds that one's `smartCache`. */
 const SERVICES = Symbol('fastify-dogpile.services')
 
-function requestInfo(this: FastifyRequest): RequestInfo {
-  return infoOf(this.raw)
+/** An app may have a `request.dogpile` of its own from before this one was added, so assigning to it works. */
+const REQUEST_INFO = {
+  getter(this: FastifyRequest): RequestInfo {
+    return infoOf(this.raw)
+  },
+  setter(this: FastifyRequest, value: unknown): void {
+    Object.defineProperty(this, 'dogpile', { value, writable: true, enumerable: true, configurable: true })
+  },
 }
 
 function servicesOf(scope: FastifyInstance): RouteServices {
@@ -55,15 +61,15 @@ export function installHttp(app: FastifyInstance, options: HttpOptions): void {
   app.decorate(SERVICES, services)
   app.decorateReply('cached', replyCached(cache, options.values, warnings) as never)
   app.decorateReply('cacheTags', cacheTags as never)
-  // These two names came after the first release, so an app may have its own.
-  if (!app.hasReplyDecorator('cacheTtl')) app.decorateReply('cacheTtl', cacheTtl as never)
-  if (!app.hasRequestDecorator('dogpile')) app.decorateRequest('dogpile', { getter: requestInfo })
+  if (!app.hasRequestDecorator('dogpile')) app.decorateRequest('dogpile', REQUEST_INFO)
   app.addHook('preClose', async () => closing.abort())
   app.addHook('onRegister', (scope) => void scopes.push(scope))
   app.addHook('onRoute', function (route) {
     if (awaitsCaching(route.config)) routes.push([this, takeRoute(this, route, servicesOf(this))])
   })
   app.addHook('onReady', async () => {
+    // This one is added last, since it came after the first release and an app may have its own.
+    if (!app.hasReplyDecorator('cacheTtl')) app.decorateReply('cacheTtl', cacheTtl as never)
     // A scope registers the plugin without `await`, and declares a route. Only now is it known whose route that is.
     const cached = routes.splice(0).filter(([scope, rebind]) => rebind(servicesOf(scope)))
     if (cached.length > 0) await checkFastify(app)

@@ -73,9 +73,28 @@ test('an app that has a request.dogpile of its own keeps it, and its routes are 
   expect([miss.body, hit.body, statusOf(hit)]).toEqual(['null', 'null', expect.stringContaining('hit')])
 })
 
-test('an app that has a reply.cacheTtl of its own keeps it', async () => {
-  const app = bareApp().decorateReply('cacheTtl', () => 'own')
+test.each(['before', 'after'])('an app that adds a reply.cacheTtl of its own %s the plugin keeps it', async (order) => {
+  const app = bareApp()
+  if (order === 'before') app.decorateReply('cacheTtl', () => 'own')
   await app.register(dogpile, { servers: 'memory' })
+  if (order === 'after') app.decorateReply('cacheTtl', () => 'own')
   app.get('/', { config: { cache: { ttl: 60 } } }, async (_request, reply) => reply.cacheTtl())
   expect((await app.inject('/')).body).toBe('own')
+})
+
+test.each([
+  ['decorates', (scope) => scope.decorateRequest('dogpile', 'own')],
+  [
+    'assigns',
+    (scope) => scope.addHook('onRequest', async (request) => void Object.assign(request, { dogpile: 'own' })),
+  ],
+])("a scope that %s request.dogpile has its own, and other scopes have the plugin's", async (_, arrange) => {
+  const app = await cachingApp()
+  const show = async (request, reply) => [request.dogpile, typeof reply.cacheTtl]
+  app.register(async (scope) => void arrange(scope).get('/own', show))
+  app.register(async (scope) => void scope.get('/other', show))
+  expect([(await app.inject('/own')).json(), (await app.inject('/other')).json()]).toEqual([
+    ['own', 'function'],
+    [{ isBackground: false, recentlyInvalidated: false }, 'function'],
+  ])
 })
