@@ -37,9 +37,10 @@ test("promise 1, once: waiters have another app's value within 100 ms of its bei
 
   // The worst case: they have waited long, and the value is stored just after a poll.
   for (let polls = 0; polls < 20; polls++) await (await nextPoll()).run()
+  // The next poll is planned once the last has been answered, so that one can't find the value.
+  const poll = await nextPoll()
   await held.finish()
   const trips = vi.spyOn(Link.prototype, 'depart')
-  const poll = await nextPoll()
   await poll.run()
 
   expect(await until(() => answers)).toEqual(Array(WAITERS).fill('value'))
