@@ -50,7 +50,7 @@ async function main() {
   for (const program of ['redis-server', 'varnishd']) {
     if (!which(program)) console.log(`${program} is not on PATH, so the peers that need it are left out.`)
   }
-  if (measures === SHORT) console.log('This takes about ten minutes. --all adds the other measures and contenders.')
+  if (measures === SHORT) console.log('This takes about twelve minutes. --all adds the other measures and contenders.')
   if (measures === LONG) console.log('All the measures take about an hour. Name some, or give fewer --rounds.')
   for (const name of measures) await (await import(`./measures/${name}.mjs`)).default(options)
 }
