@@ -25,8 +25,8 @@ export class RateLimitedLog {
     private readonly now: () => number,
   ) {}
 
-  /** Logs a message at most once a minute for each `name`, of which there must be few. */
-  warn<Details extends { readonly name: string }>(details: Details, message: string): void {
+  /** Logs a message at most once a minute for each `name` among the details, of which there must be few. */
+  warn<Details extends object>(details: Details & { readonly name?: string }, message: string): void {
     const both = `${message} ${details.name}`
     const now = this.now()
     if (Math.abs(now - (this.loggedAt.get(both) ?? -Infinity)) < QUIET_TIME) return

@@ -9,7 +9,7 @@ import { varyOnWriteHead } from './replay/route-vary'
 import { noteInfo } from './request-info'
 import type { CachedRoute } from './route/cached-route'
 import { isWrite } from './route/invalidates'
-import { answeredElsewhere } from './tap/client'
+import { runUnlessAnswered } from './tap/client'
 import { unwrapIfSets } from './tap/payload'
 import { type Observer, tapOf } from './tap/tap'
 import { runWrite } from './write'
@@ -53,8 +53,7 @@ async function runKnowingLag(route: CachedRoute, reply: FastifyReply, run: () =>
   // The route's `tags` may not be written for such a request. What can't be told counts as recent.
   if (await route.cache.isRecentlyInvalidated(lookup).catch(() => true))
     noteInfo(reply.request.raw, 'recentlyInvalidated')
-  const returned = answeredElsewhere(reply) ? undefined : run()
-  return returned === undefined ? reply : returned
+  return runUnlessAnswered(reply, run)
 }
 
 /** Gives a bypassed response the route's `Vary`, and its `Cache-Status` after any that its handler passes on. */

@@ -14,7 +14,7 @@ import { describeResult } from './protocol/cache-status'
 import { canAnswerRange, Replay } from './replay/replay'
 import { isRedirect, StoredResponse } from './replay/stored-response'
 import type { CachedRoute } from './route/cached-route'
-import { answeredElsewhere, clientLeft, sendToNobody } from './tap/client'
+import { answeredElsewhere, clientLeft, runUnlessAnswered, sendToNobody } from './tap/client'
 import { contextOf } from './tap/internals'
 import { differenceBetween } from './verdict/difference'
 
@@ -87,9 +87,7 @@ export class Lookup implements Job<StoredResponse> {
       route.cache.events.hit.emit(this.subject)
       return this.serve({ outcome: 'fresh', entry })
     }
-    const returned = answeredElsewhere(reply) ? undefined : otherwise()
-    // A handler that returns nothing sends later, and Fastify must not take the end of this promise for its answer.
-    return returned === undefined ? reply : returned
+    return runUnlessAnswered(reply, otherwise)
   }
 
   /** With too many, none is named now. They are added to the generation, which is then not stored. */

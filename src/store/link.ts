@@ -1,4 +1,4 @@
-import type { Logger } from '../base/logger'
+import { type Logger, RateLimitedLog } from '../base/logger'
 import type { Cancel, Runtime } from '../base/runtime'
 import { slices } from '../base/slices'
 import { type Tick, tick } from '../base/tick'
@@ -14,7 +14,6 @@ const LONGEST_FIRST_PROBE = 3000
 /** A server that goes down so soon after it came back is flapping. */
 const FLAPPING_WITHIN = 5000
 const MAX_FAILED_KEYS = 8
-const REFUSAL_LOG_INTERVAL = 60_000
 
 /** How an outage ends. */
 interface Recovery {
@@ -55,7 +54,7 @@ export class Link extends Operations {
   /** Sends the trip that is waiting for `underWay` to fall. */
   private resume: (() => void) | undefined
   private largestItem: number
-  private refusalLoggedAt = -Infinity
+  private readonly limitedLog: RateLimitedLog
   private downWith: StoreError | undefined
   private changedStateAt: Tick = 0
   private suspendedAt: Tick = 0
@@ -75,6 +74,7 @@ export class Link extends Operations {
     super((operation) => (this.downWith ? this.refuse(operation, this.downWith) : this.enqueue(operation)))
     this.name = shard.name
     this.largestItem = shard.itemLimit
+    this.limitedLog = new RateLimitedLog(tools.log, () => tools.runtime.now())
   }
 
   get isDown(): boolean {
@@ -239,10 +239,7 @@ export class Link extends Operations {
     // An operation from before the last change of state says nothing about the shard now.
     if (error.reason === 'down' && !this.downWith && sentAt > this.changedStateAt) this.suspend(error)
     if (error.reason !== 'refused') return
-    const now = this.tools.runtime.now()
-    if (Math.abs(now - this.refusalLoggedAt) < REFUSAL_LOG_INTERVAL) return
-    this.refusalLoggedAt = now
-    this.tools.log.warn({ err: error.cause, server: this.name }, 'dogpile: a server refuses commands')
+    this.limitedLog.warn({ err: error.cause, server: this.name }, 'dogpile: a server refuses commands')
   }
 
   /** Only the first failures count. Replies come in order, so later ones may merely have been stuck behind them. */

@@ -5,6 +5,7 @@ import { describe, expect, onTestFinished, test, vi } from 'vitest'
 import dogpile from '../../src/plugin'
 import { bareApp } from '../http/app'
 import { startApp, unreachable, useMemcached } from '../support/stores'
+import { database } from './database'
 import { compiled, runExample } from './examples'
 import { read } from './pages'
 
@@ -12,17 +13,6 @@ const memcached = useMemcached()
 const memoryApp = (options) => startApp({ servers: 'memory', ...options })
 const auth = async () => {}
 const userIdOf = ({ headers }) => headers.authorization
-
-/** The reader's database, with one user. */
-function database() {
-  const user = { id: 7, name: 'Ann' }
-  return {
-    loadUser: vi.fn(async () => ({ ...user })),
-    saveUser: async (_, changes) => ({ ...Object.assign(user, changes) }),
-    buildReport: vi.fn(async () => [user.name]),
-    loadTopTen: vi.fn(async () => ['ten']),
-  }
-}
 
 const rename = (app, name) => app.inject({ method: 'PUT', url: '/users/7', body: { name } })
 

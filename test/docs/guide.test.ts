@@ -4,6 +4,7 @@ import dogpile from '../../src/plugin'
 import { bareApp, cachingApp } from '../http/app'
 import { freePort } from '../support/memcached'
 import { fail, manualGenerator, startApp, stopClock, unreachable, useMemcached } from '../support/stores'
+import { database } from './database'
 import { runExample } from './examples'
 
 const memcached = useMemcached()
@@ -12,17 +13,6 @@ const auth = async () => {}
 const statusOf = ({ headers }) => headers['cache-status']
 /** The plugin, with `overrides` in place of the example's own options. */
 const pluginWith = (overrides) => Object.assign((app, options) => dogpile(app, { ...options, ...overrides }), dogpile)
-
-/** The reader's database, with one user. */
-function database() {
-  const user = { id: 7, name: 'Ann' }
-  return {
-    loadUser: vi.fn(async () => ({ ...user })),
-    saveUser: async (_, changes) => ({ ...Object.assign(user, changes) }),
-    buildReport: vi.fn(async () => [user.name]),
-    loadTopTen: async () => ['ten'],
-  }
-}
 
 test('a first route is stored, hit and bypassed, as its table says', async () => {
   const [app, source] = [bareApp(), database()]

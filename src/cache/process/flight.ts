@@ -113,7 +113,7 @@ export class Flight {
     this.enter('over', result)
   }
 
-  /** Moves on, unless it is over. With an `result`, the waiters are woken. */
+  /** Moves on, unless it is over. With a `result`, the waiters are woken. */
   enter(state: State, result?: FlightResult): void {
     if (this.current === 'over') return
     const woken = result && this.waiters

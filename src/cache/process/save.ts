@@ -141,9 +141,10 @@ function keepLocalOnly<T>({ copies }: Core, run: Run<T>, prepared: Prepared<T>):
   const { location, startedAt } = run
   const copy = copyOf(run, prepared, undefined)
   copy?.noteValid(startedAt)
-  if (copy) copy.wasOvertaken = run.localValidity() === 'invalid'
+  const isInvalid = run.localValidity() === 'invalid'
+  if (copy) copy.wasOvertaken = isInvalid
   let isKept = false
-  if (run.localValidity() !== 'invalid' && !isFromLaterRun(copies.get(location.key), run)) {
+  if (!isInvalid && !isFromLaterRun(copies.get(location.key), run)) {
     if (copy && prepared.body) isKept = copies.set(copy)
     else copies.drop(location.key)
   }

@@ -16,7 +16,7 @@ import { collectGarbage } from './garbage'
 import type { Lock } from './lock'
 import { Snapshot } from './read'
 import type { Location, Server } from './servers'
-import { type Validity, worseOf } from './tags'
+import { hasSameIds, type Validity, worseOf } from './tags'
 
 /** What the claim saw, just before the generation began. */
 interface Claimed {
@@ -192,8 +192,7 @@ export class Lease {
   /** The versions that the claim saw. Undefined if the entry has come to depend on more. */
   private claimedVersions({ tagIds, inheritedTagIds }: NewEntry): TagVersions | undefined {
     const { versions } = this.claimed
-    const isSame = tagIds.length === versions.length && versions.every((tag, index) => tag[0] === tagIds[index])
-    return isSame && inheritedTagIds.length === 0 ? versions : undefined
+    return hasSameIds(versions, tagIds) && inheritedTagIds.length === 0 ? versions : undefined
   }
 
   /** The claim saw no version of a tag that was added later, so the journal is asked. Undefined if one is invalidated. */

@@ -24,6 +24,11 @@ const SHORTEST_LIFE = 3_600_000
 const TRIES = 3
 const NONE_CREATED = new Map<string, never>()
 
+/** Whether `versions` are of just these tags, in this order. */
+export function hasSameIds(versions: TagVersions, ids: readonly string[]): boolean {
+  return versions.length === ids.length && versions.every((tag, index) => tag[0] === ids[index])
+}
+
 /** The tags of an entry. It never changes, so entries share one where they can. */
 export class TagSet {
   readonly marks: readonly Mark[]
@@ -34,8 +39,7 @@ export class TagSet {
 
   /** The set of a head's `tags`: this one, if it is the same. */
   sameOrNew(tags: TagVersions): TagSet {
-    const isSame = tags.length === this.ids.length && tags.every((tag, index) => tag[0] === this.ids[index])
-    return isSame ? this : new TagSet(tags.map((tag) => tag[0]))
+    return hasSameIds(tags, this.ids) ? this : new TagSet(tags.map((tag) => tag[0]))
   }
 }
 

@@ -20,6 +20,13 @@ export function answeredElsewhere(reply: FastifyReply): boolean {
   return reply.sent || timedOut(reply)
 }
 
+/** Calls a handler after a wait, unless the request was answered meanwhile. An async function returns this to Fastify. */
+export function runUnlessAnswered(reply: FastifyReply, handler: () => unknown): unknown {
+  const returned = answeredElsewhere(reply) ? undefined : handler()
+  // A handler that returns nothing sends later, and Fastify must not take the end of the promise for its answer.
+  return returned === undefined ? reply : returned
+}
+
 export function timedOut({ request }: FastifyReply): boolean {
   return Boolean(contextOf(request).handlerTimeout) && request.signal.reason?.code === TIMED_OUT
 }
